@@ -1,0 +1,87 @@
+package meta
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/btrlog/pgbtrlog/internal/store"
+)
+
+const maxNoteKey = 200
+
+// note wraps a value with a revision, so that no version repeats. A removed note stays
+// as one without a value, because stores offer no conditional delete that all agree on.
+type note struct {
+	Format   int    `json:"format"`
+	Revision uint64 `json:"revision"`
+	Value    []byte `json:"value"`
+}
+
+// NotesDir is where the log's notes lie.
+func (l *Log) NotesDir() string { return logDir(l.Name) + "notes/" + l.ID.String() + "/" }
+
+func (l *Log) notePath(key string) (string, error) {
+	if !plainName(key, maxNoteKey) {
+		return "", Errorf(ErrConfig, "note key %q is not valid: use 1 to %d letters, digits, '.', '_' or '-', and no dot first", key, maxNoteKey)
+	}
+	return l.NotesDir() + key, nil
+}
+
+// Note returns a note's value, or nil.
+func (l *Log) Note(ctx context.Context, s store.Store, key string) ([]byte, error) {
+	path, err := l.notePath(key)
+	if err != nil {
+		return nil, err
+	}
+	data, _, err := s.Get(ctx, path)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read %s: %w", path, err)
+	}
+	var n note
+	err = decode(path, data, &n)
+	return n.Value, err
+}
+
+// UpdateNote replaces a note's value, where nil means none.
+func (l *Log) UpdateNote(ctx context.Context, s store.Store, key string, change func(old []byte) ([]byte, error)) error {
+	path, err := l.notePath(key)
+	if err != nil {
+		return err
+	}
+	return swap(ctx, s, path, func(data []byte) ([]byte, error) {
+		n := note{Format: Format}
+		if data != nil {
+			if err := decode(path, data, &n); err != nil {
+				return nil, err
+			}
+		}
+		value, err := change(bytes.Clone(n.Value))
+		if err != nil || bytes.Equal(value, n.Value) && (value == nil) == (n.Value == nil) {
+			return nil, err
+		}
+		return encode(note{Format, n.Revision + 1, value}), nil
+	})
+}
+
+// Notes returns the notes whose keys start with prefix.
+func (l *Log) Notes(ctx context.Context, s store.Store, prefix string) (map[string][]byte, error) {
+	notes := map[string][]byte{}
+	err := Walk(ctx, s, l.NotesDir(), "", func(o store.Object) (bool, error) {
+		key := strings.TrimPrefix(o.Key, l.NotesDir())
+		if !strings.HasPrefix(key, prefix) || !plainName(key, maxNoteKey) {
+			return true, nil
+		}
+		value, err := l.Note(ctx, s, key)
+		if value != nil {
+			notes[key] = value
+		}
+		return true, err
+	})
+	return notes, err
+}
