@@ -3,6 +3,7 @@ package ioloop
 import (
 	"encoding/binary"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -75,6 +76,21 @@ func poll(socket, event, other int, timeout time.Duration) (readiness, error) {
 	return readiness{fds[0].Revents != 0, fds[1].Revents != 0, fds[2].Revents != 0}, nil
 }
 
-type pacer struct{}
+// pacer keeps Go's monitor thread asleep beside a busy loop. The runtime takes a goroutine that has not been
+// rescheduled for 10 ms to be hogging its processor, even if it spent that time in system calls. It then takes
+// the processor away at every call and polls every 20 µs, which doubles the CPU time of a commit. Yielding a
+// little more often than that avoids it. Raw system calls would too, but starve other goroutines.
+//
+// A quiet loop does not yield: it is better off losing its processor at once, so that the process can sleep.
+type pacer struct{ called, yielded time.Time }
 
-func (*pacer) pace() {}
+// pace is called before each blocking system call.
+func (p *pacer) pace() {
+	const busy, yieldEvery = 5 * time.Millisecond, 8 * time.Millisecond
+	now := time.Now()
+	if now.Sub(p.called) < busy && now.Sub(p.yielded) > yieldEvery {
+		runtime.Gosched()
+		p.yielded = now
+	}
+	p.called = now
+}
