@@ -1,0 +1,56 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/btrlog/pgbtrlog/internal/restore"
+)
+
+func init() { register(groupPostgres, newRestoreCommand) }
+
+func newRestoreCommand() *cobra.Command {
+	var t target
+	request := restore.Request{WorkDir: ".", Open: t.open}
+	cacheSize := byteSize(128 << 20)
+	cmd := &cobra.Command{
+		Use:   "restore %f %p",
+		Short: "Fetch a WAL segment or history file, as PostgreSQL's restore_command",
+		Long: `Restore writes the WAL segment or history file %f to the path %p. The unfinished
+last segment comes too, padded with zeros. It never fences the primary.
+
+It exits 1 only if the file provably does not exist, which PostgreSQL takes for
+the end of the WAL. Any other failure exits above 125 and stops recovery. On a
+standby, an outage exits 1 so that the server lives, but stops a promotion.`,
+		Example: `  # In postgresql.conf, with recovery.signal or standby.signal
+  restore_command = 'btrlog restore --store s3://bucket/prod --log main %f %p'
+
+  # One segment, to look at
+  btrlog restore --store s3://bucket/prod --log main 000000010000000000000003 ./000000010000000000000003`,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if request.RetryFor < 0 {
+				return usageErrorf("--retry-for is negative")
+			}
+			request.Name, request.Dest = args[0], args[1]
+			request.CacheSize, request.Logger = int64(cacheSize), slog.Default()
+			err := restore.Run(cmd.Context(), request)
+			if errors.Is(err, restore.ErrNoFile) {
+				return withExit(exitFailure, nil)
+			}
+			return err
+		},
+	}
+	abortOnFailure(cmd)
+	t.logFlags(cmd)
+	flags := cmd.Flags()
+	flags.DurationVar(&request.RetryFor, "retry-for", time.Minute, "how long to wait out an outage before recovery is aborted")
+	flags.BoolVar(&request.ArchiveOnly, "archive-only", false, "ask no node, and give up the commits that were not archived; for when the nodes are gone for good")
+	flags.BoolVar(&request.StopAtMissing, "stop-at-missing", false, "end recovery where WAL is damaged or missing, and give up all later commits")
+	flags.Var(&cacheSize, "cache-size", "most WAL to read ahead; 0 for none")
+	flags.StringVar(&request.CacheDir, "cache-dir", "", "`directory` for WAL read ahead (default: base/pgsql_tmp in the data directory, else $TMPDIR)")
+	return cmd
+}

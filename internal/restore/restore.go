@@ -1,0 +1,200 @@
+// Package restore answers one call of PostgreSQL's restore_command.
+//
+// PostgreSQL takes "no such file" for the end of the WAL and promotes. So Run gives that answer,
+// ErrNoFile, only where no commit can be lost by it; every other error must stop recovery.
+package restore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/walsource"
+)
+
+// ErrNoFile tells PostgreSQL to try its other sources, or else to end recovery.
+var ErrNoFile = errors.New("no such file")
+
+const (
+	// leastPatience is how long the log may be silent before that counts as an outage at all.
+	leastPatience = 3 * time.Second
+	retryPause    = 250 * time.Millisecond
+)
+
+// Request is one call.
+type Request struct {
+	Name, Dest string // %f and %p
+	WorkDir    string // the data directory, if PostgreSQL is the caller
+	Open       func(context.Context) (*btrlog.Log, error)
+
+	RetryFor      time.Duration // how long an outage is ridden out
+	ArchiveOnly   bool          // ask no node: the archive's end is the end
+	StopAtMissing bool          // take missing WAL for the end
+	CacheDir      string        // "" for the default
+	CacheSize     int64         // 0 for no read-ahead
+	Logger        *slog.Logger
+}
+
+// call is a Request under way.
+type call struct {
+	Request
+	history  pgwal.Timeline // whose history file is wanted; 0 for a segment
+	data     dataDir
+	watchdog *time.Timer // ends the call when the log has been silent for too long
+	patience time.Duration
+}
+
+// Run writes the file whole, or not at all.
+func Run(ctx context.Context, r Request) error {
+	c := &call{Request: r}
+	if timeline, ok := pgwal.ParseHistoryName(r.Name); ok {
+		c.history, c.Name = timeline, pgwal.HistoryName(timeline)
+	} else if c.Name = strings.ToUpper(r.Name); !pgwal.IsSegmentName(c.Name) {
+		return fmt.Errorf("%q names no WAL segment or history file: the arguments are %%f %%p, in that order", r.Name)
+	}
+	if info, err := os.Lstat(r.Dest); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("cannot write %s: it is not a regular file", r.Dest)
+	}
+	var err error
+	if c.data, err = inspect(r.WorkDir); err != nil {
+		return err
+	}
+	if filepath.Base(r.Dest) == "RECOVERYHISTORY" {
+		if err := c.data.stopBlindPromotion(); err != nil {
+			return err
+		}
+	}
+
+	soft := c.data.standby && !c.data.promoting
+	if c.patience = max(r.RetryFor, leastPatience); soft {
+		c.patience = leastPatience
+	}
+	err = c.rideOut(ctx, !soft && r.RetryFor > 0)
+	switch {
+	case ctx.Err() != nil && err != nil:
+		return context.Cause(ctx)
+	case err == nil || errors.Is(err, ErrNoFile):
+		c.data.noteAnswer(c.history != 0)
+		return err
+	case soft && (errors.Is(err, btrlog.ErrUnavailable) || errors.Is(err, walsource.ErrEmpty)):
+		if noteErr := c.data.noteOutage(); noteErr != nil {
+			return errors.Join(err, noteErr)
+		}
+		c.Logger.Warn("the log cannot be read now; the standby will ask again", "file", c.Name, "error", err)
+		return ErrNoFile
+	case errors.Is(err, btrlog.ErrUnavailable):
+		return fmt.Errorf("%s: %w; start PostgreSQL again when the log is back, or see --retry-for and --archive-only", c.Name, err)
+	}
+	return fmt.Errorf("%s: %w", c.Name, err)
+}
+
+// rideOut tries until there is an answer, or until nothing has arrived for c.patience.
+// A slow store that keeps delivering is no outage.
+func (c *call) rideOut(ctx context.Context, retry bool) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	c.watchdog = time.AfterFunc(c.patience, cancel)
+	defer c.watchdog.Stop()
+
+	var outage error
+	var reached pgwal.Pos
+	for {
+		err := c.attempt(ctx, &reached)
+		switch {
+		case err == nil || errors.Is(err, ErrNoFile):
+			return err
+		case ctx.Err() != nil:
+			return c.gaveUp(outage, err)
+		case !retry || !errors.Is(err, btrlog.ErrUnavailable):
+			return err
+		case outage == nil:
+			c.Logger.Warn("the log cannot be read; retrying", "file", c.Name, "for", c.patience, "error", err)
+		}
+		outage = err
+		select {
+		case <-time.After(retryPause):
+		case <-ctx.Done():
+			return c.gaveUp(outage, err)
+		}
+	}
+}
+
+// gaveUp prefers an earlier error, since the last may only say that it was cancelled.
+func (c *call) gaveUp(earlier, last error) error {
+	if earlier != nil {
+		last = earlier
+	}
+	cause := strings.TrimSuffix(last.Error(), ": "+context.Canceled.Error())
+	return &outageError{fmt.Sprintf("gave up after %v: %s", c.patience, cause)}
+}
+
+type outageError struct{ text string }
+
+func (e *outageError) Error() string { return e.text }
+func (e *outageError) Unwrap() error { return btrlog.ErrUnavailable }
+
+// attempt advances *reached to the furthest WAL that any attempt has read.
+func (c *call) attempt(ctx context.Context, reached *pgwal.Pos) error {
+	// Even a cached file needs the log opened: its ID shows that the name still means the same log.
+	log, err := c.Open(ctx)
+	if err != nil {
+		return err
+	}
+	if c.ArchiveOnly {
+		log = log.ArchiveOnly()
+	}
+	cache := c.openCache(log.ID())
+	defer cache.close()
+	if c.history == 0 && cache.take(c.Name, c.Dest) {
+		return nil
+	}
+	inSequence := cache.reset(c.Name)
+
+	snapshot, err := walsource.Load(ctx, log)
+	if err != nil {
+		return err
+	}
+	if id := snapshot.Identity().SystemID; c.data.systemID != 0 && id != c.data.systemID {
+		return fmt.Errorf("log %q holds the WAL of system %d, but this data directory is of system %d: check --log and --store",
+			log.Name(), id, c.data.systemID)
+	}
+	if c.history != 0 {
+		return c.serveHistory(snapshot)
+	}
+	return c.serveSegment(ctx, snapshot, cache, inSequence, reached)
+}
+
+func (c *call) serveHistory(snapshot *walsource.Snapshot) error {
+	file, err := snapshot.History(c.history)
+	_, missing := errors.AsType[*walsource.MissingError](err)
+	if errors.Is(err, walsource.ErrAbsent) || missing && c.StopAtMissing {
+		return ErrNoFile
+	} else if err != nil {
+		return err
+	}
+	if local, ok := c.localHistory(); ok {
+		ours, err := pgwal.ParseHistory(c.history, file)
+		switch {
+		case err != nil:
+			return err
+		case len(ours) == 0:
+			return ErrNoFile // ours only keeps the ID's place
+		case !slices.Equal(ours, local):
+			return fmt.Errorf("the log's timeline %d forks at %v, but the one in %s at %v: this server is on another branch, so rewind it or restore a base backup",
+				c.history, ours.Begin(), filepath.Dir(c.Dest), local.Begin())
+		}
+	}
+	return writeFile(c.Dest, func(w io.Writer) error {
+		_, err := w.Write(file)
+		return err
+	})
+}

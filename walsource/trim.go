@@ -1,0 +1,128 @@
+package walsource
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/downstream"
+)
+
+// ErrUnsafeTrim means that Trim refused its point and removed nothing.
+var ErrUnsafeTrim = errors.New("nothing was trimmed")
+
+// TrimOptions may be nil.
+type TrimOptions struct {
+	DryRun bool // only report
+	Force  bool // pass over followers' slots, and accept a point on an abandoned branch
+}
+
+// Trimmed is what Trim removed, or would.
+type Trimmed struct {
+	From, To Point  // the oldest WAL before and after; equal if nothing expired
+	Objects  int    // of the archive
+	Bytes    int64  // their size
+	HeldBy   string // the follower's slot that kept To from going further, if any
+}
+
+// Trim expires all that the log received before the segment that holds a point, older timelines
+// included. With Timeline 0, it keeps what any timeline has at or after the position. It always
+// keeps the last segment, the identity and the history files. Older snapshots then meet
+// btrlog.ErrTrimmed.
+func (s *Snapshot) Trim(ctx context.Context, before Point, o *TrimOptions) (Trimmed, error) {
+	if o == nil {
+		o = &TrimOptions{}
+	}
+	if err := s.checkTrim(before, o.Force); err != nil {
+		return Trimmed{}, fmt.Errorf("%w: %w", ErrUnsafeTrim, err)
+	}
+	result := Trimmed{To: s.keepFrom(before)}
+	if !o.Force {
+		if err := s.holdBack(ctx, &result); err != nil {
+			return Trimmed{}, err
+		}
+	}
+	var err error
+	if result.From, err = s.view.Oldest(ctx); errors.Is(err, btrlog.ErrDamaged) {
+		// Trimming is how damage is got rid of, so it must not be in the way.
+		result.From = Point{Timeline: s.view.Runs[0].Timeline, Pos: s.view.Runs[0].Start}
+	} else if err != nil {
+		return Trimmed{}, err
+	}
+	first, err := s.view.Seek(ctx, result.To)
+	if errors.Is(err, btrlog.ErrDamaged) {
+		return Trimmed{}, fmt.Errorf("%w: choose a point before or after the damage at %v: %w", ErrUnsafeTrim, result.To, err)
+	} else if err != nil {
+		return Trimmed{}, err
+	}
+	if first <= s.view.First {
+		// The log is still trimmed, in case an earlier call died before it had removed every object.
+		first, result.To = s.view.First, result.From
+	}
+	err = s.view.Log.Archive(ctx, false, func(object btrlog.ArchiveObject, _ error) error {
+		if object.Last >= first {
+			return errKept
+		}
+		result.Objects++
+		result.Bytes += object.Size
+		return nil
+	})
+	if err != nil && !errors.Is(err, errKept) {
+		return Trimmed{}, err
+	}
+	if o.DryRun {
+		return result, nil
+	}
+	return result, s.view.Log.Trim(ctx, first)
+}
+
+var errKept = errors.New("reached the first object that stays")
+
+// checkTrim refuses a point from which the current timeline cannot be restored.
+func (s *Snapshot) checkTrim(before Point, force bool) error {
+	end := s.End()
+	if before.Timeline > end.Timeline || before.Pos > end.Pos && (before.Timeline == 0 || before.Timeline == end.Timeline) {
+		return fmt.Errorf("that is past the log's end, %v", end)
+	}
+	if force || before.Timeline == 0 || before.Timeline == end.Timeline {
+		return nil
+	}
+	if left, ok := s.current.History.End(before.Timeline); !ok || before.Pos > left {
+		return fmt.Errorf("the current timeline, %d, does not descend from %v, so a backup taken there cannot restore it; force the trim if you mean it", end.Timeline, before)
+	}
+	return nil
+}
+
+// keepFrom returns the start of the first segment, in the log's order, that a reader at p needs.
+func (s *Snapshot) keepFrom(p Point) Point {
+	size := s.view.SegmentSize
+	if p.Timeline == s.current.Timeline {
+		p.Timeline = s.current.History.TimelineAt(p.Timeline, size.Next(p.Pos)-1)
+	}
+	p.Pos = size.Start(p.Pos)
+	for _, run := range s.view.Runs {
+		switch {
+		case !run.Published() || run.Timeline < p.Timeline:
+		case p.Timeline != 0 && run.Timeline > p.Timeline:
+			return Point{Timeline: run.Timeline, Pos: run.Start}
+		case run.End > p.Pos:
+			return Point{Timeline: run.Timeline, Pos: max(run.Start, p.Pos)}
+		}
+	}
+	// The sink compares the last segment with the primary's whenever it connects.
+	return Point{Timeline: s.current.Timeline, Pos: size.Start(s.current.End - 1)}
+}
+
+func (s *Snapshot) holdBack(ctx context.Context, result *Trimmed) error {
+	slots, err := downstream.Slots(ctx, s.view.Log)
+	if err != nil {
+		return err
+	}
+	for _, slot := range slots {
+		if needs := s.keepFrom(Point{Timeline: slot.Timeline, Pos: slot.Pos}); slot.Pos != 0 && needs.Compare(result.To) < 0 {
+			result.To, result.HeldBy = needs, slot.Name
+		}
+	}
+	return nil
+}
