@@ -41,8 +41,10 @@ func (r Run) Published() bool { return r.End > r.Start && r.End >= r.History.Beg
 // Catalog is what a reader needs besides the records. It is a note, so it survives a trim.
 type Catalog struct {
 	Identity // zero until a sink has begun
-	// Ended is the newest timeline that was fenced. No sink may add to it or to an older one.
+	// Ended is the newest timeline that was fenced. A primary on it, or on an older one, is refused.
 	Ended pgwal.Timeline
+	// Promoted is the newest fenced timeline from which a standby was promoted. Its fence must stay.
+	Promoted pgwal.Timeline
 	// Token is the write token of the latest sink, so that a deposed one changes nothing here.
 	Token uint64
 	// Runs are in the log's order. A run is entered before its first record, so the last may
@@ -80,6 +82,9 @@ type Claim struct {
 	End      Point  // where the log ends, with nothing in flight; zero if it is empty
 	Next     Point  // End, or the start of a segment after it: a first run, a new timeline or a gap
 	File     []byte // the history file of Next's timeline
+	// Primary is the primary's own timeline, if later than Next's. A promoted standby that was
+	// ahead of the quorum completes its fenced parent up to the fork.
+	Primary pgwal.Timeline
 }
 
 // Begin enters a claim in the catalog. A sink calls it after every takeover and before every
@@ -102,7 +107,7 @@ func (c *Catalog) begin(claim Claim) error {
 	case c.SegmentSize != 0 && (c.SystemID != id.SystemID || c.SegmentSize != id.SegmentSize):
 		return fmt.Errorf("%w: system ID %d with %v segments, not %d with %v",
 			ErrOtherCluster, c.SystemID, c.SegmentSize, id.SystemID, id.SegmentSize)
-	case next.Timeline <= c.Ended:
+	case max(next.Timeline, claim.Primary) <= c.Ended:
 		return fmt.Errorf("timeline %d: %w", next.Timeline, ErrEnded)
 	}
 	runs, err := c.runsUpTo(claim.End)

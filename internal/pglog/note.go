@@ -27,9 +27,10 @@ type storedNote struct {
 
 type storedCatalog struct {
 	Identity
-	Ended pgwal.Timeline `json:"ended,omitempty"`
-	Token uint64         `json:"token"`
-	Runs  []storedRun    `json:"runs"`
+	Ended    pgwal.Timeline `json:"ended,omitempty"`
+	Promoted pgwal.Timeline `json:"promoted,omitempty"`
+	Token    uint64         `json:"token"`
+	Runs     []storedRun    `json:"runs"`
 }
 
 // A history file repeats its parent's, so each is stored as a difference from the run before.
@@ -43,7 +44,7 @@ type storedRun struct {
 }
 
 func encodeCatalog(c Catalog) ([]byte, error) {
-	stored := storedCatalog{Identity: c.Identity, Ended: c.Ended, Token: c.Token}
+	stored := storedCatalog{Identity: c.Identity, Ended: c.Ended, Promoted: c.Promoted, Token: c.Token}
 	var before []byte
 	for _, r := range c.Runs {
 		shared := 0
@@ -87,7 +88,7 @@ func (n storedNote) unpack() (Catalog, error) {
 	if err := json.Unmarshal(n.Catalog, &stored); err != nil {
 		return Catalog{}, err
 	}
-	c := Catalog{Identity: stored.Identity, Ended: stored.Ended, Token: stored.Token}
+	c := Catalog{Identity: stored.Identity, Ended: stored.Ended, Promoted: stored.Promoted, Token: stored.Token}
 	var before Run
 	total := 0
 	for _, s := range stored.Runs {

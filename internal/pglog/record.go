@@ -16,11 +16,14 @@ import (
 
 // A record is a header and at least one byte of WAL, all within one segment. The header is the
 // letter W, the version, the timeline (4 bytes) and the position (8), big-endian so that the
-// bytes that change come last.
+// bytes that change come last. With the letter Z, a count (4 bytes) stands for that many zeros.
 const (
 	HeaderSize = 14
+	// MaxZeros bounds the count of a Zeros record.
+	MaxZeros = 1 << 20
 
 	recordTag     = 'W'
+	zerosTag      = 'Z'
 	recordVersion = 1
 )
 
@@ -47,6 +50,19 @@ func (h *Header) Set(p Point) {
 	binary.BigEndian.PutUint64(h[6:], uint64(p.Pos))
 }
 
+// Zeros is a whole record that stands for zeros. They fill the rest of a segment after a WAL
+// switch, and later commits would have to wait while they were sent and written.
+type Zeros [HeaderSize + 4]byte
+
+// Set makes z the record of n zeros, 1 to MaxZeros, that start at p.
+func (z *Zeros) Set(p Point, n int) {
+	(*Header)(z[:HeaderSize]).Set(p)
+	z[0] = zerosTag
+	binary.BigEndian.PutUint32(z[HeaderSize:], uint32(n))
+}
+
+var zeros [MaxZeros]byte
+
 // Piece is the content of a record: WAL, cut anywhere, and where it starts.
 type Piece struct {
 	Timeline pgwal.Timeline
@@ -62,16 +78,26 @@ func (p Piece) End() Point { return Point{p.Timeline, p.Pos + pgwal.Pos(len(p.Da
 
 // Decode reads a record, or its head. The piece shares the record's memory.
 func Decode(record []byte) (Piece, error) {
-	if len(record) >= 2 && record[0] == recordTag && record[1] > recordVersion {
+	if len(record) >= 2 && (record[0] == recordTag || record[0] == zerosTag) && record[1] > recordVersion {
 		return Piece{}, fmt.Errorf("WAL record of format %d; upgrade btrlog: %w", record[1], btrlog.ErrVersion)
 	}
-	if len(record) <= HeaderSize || record[0] != recordTag || record[1] != recordVersion {
+	if len(record) <= HeaderSize || record[1] != recordVersion {
 		return Piece{}, errForeign
 	}
 	p := Piece{
 		Timeline: pgwal.Timeline(binary.BigEndian.Uint32(record[2:])),
 		Pos:      pgwal.Pos(binary.BigEndian.Uint64(record[6:])),
 		Data:     record[HeaderSize:],
+	}
+	switch {
+	case record[0] == zerosTag && len(record) == len(Zeros{}):
+		n := binary.BigEndian.Uint32(p.Data)
+		if n == 0 || n > MaxZeros {
+			return Piece{}, errForeign
+		}
+		p.Data = zeros[:n:n]
+	case record[0] != recordTag:
+		return Piece{}, errForeign
 	}
 	if p.Timeline == 0 || p.End().Pos < p.Pos {
 		return Piece{}, errForeign
