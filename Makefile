@@ -1,0 +1,56 @@
+.DEFAULT_GOAL := help
+.PHONY: help build install tools demo test test-versions lint clean
+
+PREFIX ?= /usr/local
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+PG_VERSIONS ?= 14 15 16 17 18
+TOOLS = $(shell scripts/tools.sh dir)
+
+# The race detector needs a C compiler. It has nothing to see in the simulator,
+# which is one goroutine, or in tests that only drive other processes.
+RACE = $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
+UNRACED = /integration$$|/internal/sim$$|/internal/testbed$$
+# Go's cache of results cannot see the programs that tests start.
+GO_TEST = go test -count=1 -timeout 20m
+
+export AWS_EC2_METADATA_DISABLED = true
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build the static binary, bin/btrlog
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/btrlog ./cmd/btrlog
+
+install: build ## Copy it into PREFIX/bin (default /usr/local)
+	install -D bin/btrlog '$(DESTDIR)$(PREFIX)/bin/btrlog'
+
+tools: ## Install PostgreSQL and an S3 server for the tests, if they are missing
+	@scripts/tools.sh postgresql versitygw cc
+
+demo: build ## Destroy a primary under load, and count the commits that come back
+	@scripts/tools.sh postgresql
+	@CGO_ENABLED=0 TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run -trimpath ./internal/demo
+
+test: tools ## Run the tests
+	@$(MAKE) --no-print-directory run-tests
+
+# A second make, so that RACE sees the compiler that tools may have just installed.
+.PHONY: run-tests
+run-tests:
+	$(GO_TEST) $(RACE) $$(go list ./... | grep -Ev '$(UNRACED)')
+	$(GO_TEST) $$(go list ./... | grep -E '$(UNRACED)')
+
+test-versions: tools ## Run the drill, a failover and a replica on each of PG_VERSIONS (default 14 to 18)
+	@scripts/tools.sh $(PG_VERSIONS:%=postgresql-%)
+	@for version in $(PG_VERSIONS); do \
+		echo "PostgreSQL $$version"; \
+		TESTBED_PG=$$version $(GO_TEST) -run 'Drill|Versions' ./integration || exit; \
+	done
+
+lint: ## Run go vet and golangci-lint
+	@scripts/tools.sh golangci-lint
+	go vet ./...
+	'$(TOOLS)/golangci-lint' run
+
+clean: ## Remove what was built
+	rm -rf bin dist
