@@ -89,18 +89,19 @@ type Parser struct {
 }
 
 // NewParser returns a parser for the stream that begins at start, which is the start of a segment.
-// The end of a record that began earlier is passed over.
+// The end of a record that began earlier is passed over. A later page will do as well, if it has the
+// usual size and a header, which the pages after a WAL switch lack.
 func NewParser(cfg Config, start Pos) *Parser {
 	p := &Parser{cfg: cfg}
 	p.Reset(start)
 	return p
 }
 
-// Reset forgets everything, an error included, and expects a stream from the start of a segment.
+// Reset forgets everything, an error included, and expects a stream as NewParser does.
 func (p *Parser) Reset(start Pos) {
 	*p = Parser{cfg: p.cfg, pos: start, pageSize: 8192}
-	if !p.cfg.SegmentSize.Valid() || p.cfg.SegmentSize.Offset(start) != 0 {
-		p.fail(start, "not the start of a segment")
+	if !p.cfg.SegmentSize.Valid() || start%p.pageSize != 0 {
+		p.fail(start, "not the start of a page")
 	}
 }
 

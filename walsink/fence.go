@@ -1,0 +1,116 @@
+package walsink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pglog"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/walsource"
+)
+
+// Fence ends the log's current timeline and returns its last position. No commit of that timeline
+// is acknowledged beyond it, whatever becomes of its sink. It needs the store and a read quorum, and
+// waits for them until ctx ends. If it fails it may have stopped the sink already; it can be repeated.
+func Fence(ctx context.Context, log *btrlog.Log) (walsource.Point, error) {
+	_, run, err := fence(ctx, log, 0)
+	return walsource.Point{Timeline: run.Timeline, Pos: run.End}, err
+}
+
+// fence ends the timeline given, or the current one for 0.
+func fence(ctx context.Context, log *btrlog.Log, timeline pgwal.Timeline) (*pglog.View, pglog.Run, error) {
+	// The mark is atomic with every sink's claim: no sink begins on the timeline after it.
+	err := pglog.UpdateCatalog(ctx, log, func(c *pglog.Catalog) error {
+		if timeline == 0 {
+			timeline = newestTimeline(*c)
+		}
+		c.Ended = max(c.Ended, timeline)
+		return checkStillNewest(log, *c, timeline)
+	})
+	if err != nil {
+		return nil, pglog.Run{}, err
+	}
+	view, err := closeFenced(ctx, log, timeline)
+	if err != nil {
+		return nil, pglog.Run{}, fmt.Errorf("timeline %d is marked as fenced, but its end is not known: %w", timeline, err)
+	}
+	run, ok := view.Current()
+	if !ok {
+		return nil, run, errEmpty(log)
+	}
+	return view, run, nil
+}
+
+// closeFenced stops the sink that began before the mark. The condition on the token spares a successor.
+func closeFenced(ctx context.Context, log *btrlog.Log, timeline pgwal.Timeline) (*pglog.View, error) {
+	for {
+		info, err := log.Info(ctx)
+		if err != nil {
+			return nil, err
+		}
+		catalog, err := pglog.ReadCatalog(ctx, log)
+		if err != nil {
+			return nil, err
+		}
+		if err := checkStillFenced(log, catalog, timeline); err != nil {
+			return nil, err
+		}
+		last, err := log.Fence(ctx, &info.WriterToken)
+		if errors.Is(err, btrlog.ErrFenced) && ctx.Err() == nil {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		view, err := pglog.LoadAt(ctx, log, last)
+		if err != nil {
+			return nil, err
+		}
+		return view, checkStillFenced(log, view.Catalog, timeline)
+	}
+}
+
+func checkStillNewest(log *btrlog.Log, c pglog.Catalog, timeline pgwal.Timeline) error {
+	switch newest := newestTimeline(c); {
+	case timeline == 0:
+		return errEmpty(log)
+	case newest > timeline:
+		return failf(ErrRefused, "a sink has meanwhile begun timeline %d, which was left alone", newest)
+	}
+	return nil
+}
+
+func checkStillFenced(log *btrlog.Log, c pglog.Catalog, timeline pgwal.Timeline) error {
+	if c.Ended < timeline {
+		return failf(ErrRefused, "the fence of timeline %d has meanwhile been lifted", timeline)
+	}
+	return checkStillNewest(log, c, timeline)
+}
+
+func errEmpty(log *btrlog.Log) error {
+	return fmt.Errorf("log %q %w", log.Name(), walsource.ErrEmpty)
+}
+
+// Lift takes back a Fence and returns the timeline that a sink may now continue. It fails with
+// ErrRefused if the current timeline is not fenced, or if Promote has made a successor.
+func Lift(ctx context.Context, log *btrlog.Log) (walsource.Timeline, error) {
+	var lifted pgwal.Timeline
+	err := pglog.UpdateCatalog(ctx, log, func(c *pglog.Catalog) error {
+		switch newest := newestTimeline(*c); {
+		case newest == 0:
+			return errEmpty(log)
+		case c.Ended < newest && lifted == newest:
+			return nil // our own write, whose reply was lost
+		case c.Ended == 0:
+			return failf(ErrRefused, "timeline %d is not fenced", newest)
+		case c.Ended < newest:
+			return failf(ErrRefused, "the current timeline, %d, is not fenced, and an earlier one cannot be continued once it has a successor", newest)
+		case c.Promoted >= c.Ended:
+			return failf(ErrRefused, "timeline %d has a successor: a standby was promoted; start a sink for it", c.Ended)
+		}
+		lifted, c.Ended = c.Ended, newestTimeline(*c)-1
+		return nil
+	})
+	return lifted, err
+}

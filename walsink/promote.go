@@ -1,0 +1,194 @@
+package walsink
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pglog"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/sinknote"
+	"github.com/btrlog/pgbtrlog/walsource"
+)
+
+// PromoteOptions may be nil.
+type PromoteOptions struct {
+	// Slot is made on the standby, so that it keeps the WAL that its sink will need.
+	// It defaults to the slot of the log's last sink.
+	Slot   string
+	Logger *slog.Logger
+}
+
+const (
+	replayPoll     = 50 * time.Millisecond
+	progressReport = 5 * time.Second
+)
+
+// Promote fences the log, waits until the standby has replayed all of it, and promotes the standby.
+// It returns where the old timeline ended. It checks the standby first, and fences nothing if that
+// cannot take over. A later failure leaves the fence in place, and Promote can be repeated.
+// The role needs REPLICATION and the right to call pg_promote.
+func Promote(ctx context.Context, log *btrlog.Log, conninfo string, o *PromoteOptions) (walsource.Point, error) {
+	var opts PromoteOptions
+	if o != nil {
+		opts = *o
+	}
+	if opts.Slot == "" {
+		last, _ := sinknote.Read(ctx, log) // a failover must not depend on a report
+		opts.Slot = cmp.Or(last.Slot, DefaultName)
+	}
+	if err := checkSlotName(opts.Slot); err != nil {
+		return walsource.Point{}, err
+	}
+	servers, _, err := parseServers(conninfo)
+	if err != nil {
+		return walsource.Point{}, err
+	}
+	if len(servers) != 1 {
+		return walsource.Point{}, failf(btrlog.ErrConfig, "the connection string lists %d hosts; name only the standby to promote", len(servers))
+	}
+	// This kind of connection takes both SQL and IDENTIFY_SYSTEM, which alone tells the timeline being replayed.
+	pg, err := servers[0].connect(ctx, "database", DefaultName+" promote")
+	if err != nil {
+		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", loginError(err))
+	}
+	defer hangUp(pg)
+	s := standby{servers[0], pg, cmp.Or(opts.Logger, slog.Default())}
+	timeline, err := s.prepare(ctx, log, opts.Slot)
+	if err != nil {
+		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", err)
+	}
+	view, run, err := fence(ctx, log, timeline)
+	if err != nil {
+		return walsource.Point{}, err
+	}
+	end := walsource.Point{Timeline: run.Timeline, Pos: run.End}
+	s.logger.Info("fenced", "timeline", end.Timeline, "position", end.Pos)
+	if err := s.awaitReplay(ctx, view, run); err != nil {
+		return end, fmt.Errorf("the log is fenced at %v, but %v was not promoted: %w", end, s.server, err)
+	}
+	return end, s.promote(ctx, view, timeline)
+}
+
+type standby struct {
+	server
+	pg     *pgconn.PgConn
+	logger *slog.Logger
+}
+
+// prepare checks that the standby can take over, gives it the slot, and returns the timeline to fence.
+func (s standby) prepare(ctx context.Context, log *btrlog.Log, slot string) (pgwal.Timeline, error) {
+	catalog, err := pglog.ReadCatalog(ctx, log)
+	if err != nil {
+		return 0, err
+	}
+	if len(catalog.Runs) == 0 {
+		return 0, errEmpty(log)
+	}
+	systemID, _, err := identify(ctx, s.pg)
+	if err != nil {
+		return 0, err
+	}
+	if systemID != catalog.SystemID {
+		return 0, failf(ErrRefused, "%v is another cluster: its system ID is %d, and the log's is %d", s.server, systemID, catalog.SystemID)
+	}
+	row, err := queryRow(ctx, s.pg, 2, `SELECT CASE WHEN pg_is_in_recovery() THEN pg_is_wal_replay_paused() END,
+		has_function_privilege('pg_catalog.pg_promote(boolean, integer)', 'EXECUTE')`)
+	switch {
+	case err != nil:
+		return 0, err
+	case row[0] == "":
+		return 0, failf(ErrRefused, "%v is not a standby; if it was promoted already, start a sink for it", s.server)
+	case row[0] == "t":
+		return 0, failf(ErrRefused, "replay is paused on %v; run SELECT pg_wal_replay_resume() there", s.server)
+	case row[1] != "t":
+		return 0, failf(btrlog.ErrConfig, "this role may not promote %v; use a superuser, or GRANT EXECUTE ON FUNCTION pg_promote", s.server)
+	}
+	newest := catalog.Runs[len(catalog.Runs)-1]
+	if _, err := s.replayed(ctx, newest); err != nil {
+		return 0, err
+	}
+	err = s.pg.Exec(ctx, fmt.Sprintf(`SELECT pg_create_physical_replication_slot('%[1]s', true)
+		WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = '%[1]s')`, slot)).Close()
+	return newest.Timeline, err
+}
+
+// replayed returns the standby's position, which counts only if it lies on the way to run's end.
+func (s standby) replayed(ctx context.Context, run pglog.Run) (pgwal.Pos, error) {
+	// The timeline is read second, so it is at least as new as the position.
+	text, err := queryValue(ctx, s.pg, "SELECT CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() END")
+	if err != nil {
+		return 0, err
+	}
+	if text == "" {
+		return 0, failf(ErrRefused, "%v has left recovery on its own", s.server)
+	}
+	pos, err := pgwal.ParsePos(text)
+	if err != nil {
+		return 0, err
+	}
+	_, at, err := identify(ctx, s.pg)
+	if err != nil {
+		return 0, err
+	}
+	for _, on := range newPath(run.History, run.Timeline, endless) {
+		if on.timeline == at.Timeline && pos <= on.end {
+			return pos, nil
+		}
+	}
+	return 0, failf(ErrRefused, "%v has replayed to %v on timeline %d, which does not lead to the log's timeline %d; rewind it, or choose another standby",
+		s.server, pos, at.Timeline, run.Timeline)
+}
+
+func (s standby) awaitReplay(ctx context.Context, view *pglog.View, run pglog.Run) error {
+	target, err := lastRecordEnd(ctx, view, run)
+	if err != nil {
+		return err
+	}
+	var pos pgwal.Pos
+	for said := time.Now(); ; sleep(ctx, replayPoll) {
+		latest, err := s.replayed(ctx, run)
+		if ctx.Err() != nil {
+			return fmt.Errorf("it had replayed to %v of %v; a standby needs primary_conninfo at btrlog follow, or btrlog restore as its restore_command: %w",
+				pos, target, ctx.Err())
+		}
+		if pos = latest; err != nil || pos >= target {
+			return err
+		}
+		if time.Since(said) > progressReport {
+			said = time.Now()
+			s.logger.Info("waiting for the standby", "replayed", pos, "needed", target)
+		}
+	}
+}
+
+func (s standby) promote(ctx context.Context, view *pglog.View, timeline pgwal.Timeline) error {
+	// From this mark on, the fence cannot be lifted. A new token means that it was, for a while.
+	err := pglog.UpdateCatalog(ctx, view.Log, func(c *pglog.Catalog) error {
+		if c.Token != view.Token {
+			return failf(ErrRefused, "a sink has taken the log since the fence")
+		}
+		c.Promoted = timeline
+		return checkStillFenced(view.Log, *c, timeline)
+	})
+	if err != nil {
+		return fmt.Errorf("%v was not promoted: %w", s.server, err)
+	}
+	signalled, err := queryValue(ctx, s.pg, "SELECT pg_promote(false)")
+	if err == nil && signalled != "t" {
+		err = errors.New("pg_promote failed; see the server's log")
+	}
+	for recovering := "t"; err == nil && recovering == "t"; sleep(ctx, replayPoll) {
+		recovering, err = queryValue(ctx, s.pg, "SELECT pg_is_in_recovery()")
+	}
+	if err != nil {
+		return fmt.Errorf("%v has replayed the whole log, but its promotion is not confirmed: %w", s.server, err)
+	}
+	return nil
+}
