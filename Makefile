@@ -31,6 +31,11 @@ demo: build ## Destroy a primary under load, and count the commits that come bac
 	@scripts/tools.sh postgresql
 	@CGO_ENABLED=0 TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run -trimpath ./internal/demo
 
+.PHONY: bench
+bench: build ## Measure btrlog beside its peers; ROWS=pgbench runs one row, BENCHFLAGS=-h lists them
+	@scripts/tools.sh postgresql
+	@CGO_ENABLED=0 TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run -trimpath ./internal/bench $(BENCHFLAGS) $(ROWS)
+
 test: tools ## Run the tests
 	@$(MAKE) --no-print-directory run-tests
 
