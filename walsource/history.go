@@ -18,7 +18,7 @@ func (s *Snapshot) History(t Timeline) ([]byte, error) {
 	switch {
 	case t > 1 && t <= s.current.Timeline:
 		return fmt.Appendf(nil, "# Timeline %d is not in this log, which has later ones.\n", t), nil
-	case t > 1 && s.damage != nil:
+	case t > 1 && t <= s.obscured:
 		return nil, s.damage
 	}
 	return nil, fmt.Errorf("%s is %w", pgwal.HistoryName(t), ErrAbsent)

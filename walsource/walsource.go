@@ -49,6 +49,8 @@ type Snapshot struct {
 	current pglog.Run
 	// damage is set if the log's last records are unreadable. Nothing after view is then absent.
 	damage error
+	// obscured is then the newest timeline that the catalog knows, which may begin in the damage.
+	obscured Timeline
 }
 
 // Load returns a snapshot with everything that was acknowledged before the call. It fences nobody.
@@ -69,10 +71,18 @@ func Load(ctx context.Context, log *btrlog.Log) (*Snapshot, error) {
 	if !ok {
 		return nil, errors.Join(fmt.Errorf("log %q %w", log.Name(), ErrEmpty), damage)
 	}
+	s := &Snapshot{view: view, current: current}
 	if damage != nil {
-		damage = &MissingError{From: view.End, Err: damage}
+		catalog, err := pglog.ReadCatalog(ctx, log)
+		if err != nil {
+			return nil, err
+		}
+		for _, run := range catalog.Runs {
+			s.obscured = run.Timeline
+		}
+		s.damage = &MissingError{From: view.End, Err: damage}
 	}
-	return &Snapshot{view, current, damage}, nil
+	return s, nil
 }
 
 // Identity describes the PostgreSQL cluster that wrote the WAL.

@@ -78,7 +78,8 @@ func (p Piece) End() Point { return Point{p.Timeline, p.Pos + pgwal.Pos(len(p.Da
 
 // Decode reads a record, or its head. The piece shares the record's memory.
 func Decode(record []byte) (Piece, error) {
-	if len(record) >= 2 && (record[0] == recordTag || record[0] == zerosTag) && record[1] > recordVersion {
+	// Versions stay below the space character, so that text is never taken for a newer format.
+	if len(record) >= 2 && (record[0] == recordTag || record[0] == zerosTag) && record[1] > recordVersion && record[1] < ' ' {
 		return Piece{}, fmt.Errorf("WAL record of format %d; upgrade btrlog: %w", record[1], btrlog.ErrVersion)
 	}
 	if len(record) <= HeaderSize || record[1] != recordVersion {

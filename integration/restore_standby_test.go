@@ -1,0 +1,81 @@
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+)
+
+func TestStandbyOnRestoreCommandLivesThroughAnOutage(t *testing.T) {
+	s3 := testbed.StartS3(t)
+	a := startArchived(t, s3.URL, testbed.PostgresOptions{})
+	standby := a.primary.BackupWithoutWAL().Standby("", testbed.Setting("restore_command", a.restoreCommand("--retry-for", "10m")))
+	addRows(a.primary, 2)
+	standby.Start()
+	standby.WaitFor("select count(*) = 2 from t")
+	a.primary.Exec("insert into t default values") // the same segment again, but longer
+	standby.WaitFor("select count(*) = 3 from t")
+
+	s3.Kill()
+	standby.WaitOutput("the standby will ask again")
+	a.primary.Exec("insert into t default values")
+	standby.WaitFor("select count(*) = 3 and pg_is_in_recovery() from t")
+	s3.Start()
+	standby.WaitFor("select count(*) = 4 from t")
+
+	// The outage is forgotten, and is no obstacle to a promotion.
+	standby.Exec("select pg_promote(false)")
+	wantPromoted(t, standby, 4)
+}
+
+func TestVersionsPromotionInAnOutageIsStopped(t *testing.T) {
+	s3 := testbed.StartS3(t)
+	a := startArchived(t, s3.URL, testbed.PostgresOptions{})
+	backup := a.primary.Backup()
+	// This standby streams from another that never gets any further, so that it sees the request
+	// to promote, and removes its file, before it turns to the archive.
+	upstream := backup.Standby("")
+	upstream.Start()
+	standby := backup.Standby(upstream.ConnInfo(), testbed.Setting("restore_command", a.restoreCommand("--retry-for", "0")))
+	standby.Start()
+	standby.WaitFor("select exists (select from pg_stat_wal_receiver where status = 'streaming')")
+	behind := testbed.Query[int](standby, "select count(*) from t")
+	addRows(a.primary, 2)
+	a.primary.Destroy()
+
+	s3.Kill()
+	_, _ = testbed.TryQuery[bool](standby, "select pg_promote(false)") // it may be gone before it answers
+	wantAborted(t, standby, "promotion stopped")
+
+	s3.Start()
+	standby.Start()
+	standby.WaitFor("select pg_is_in_recovery()")
+	standby.Exec("select pg_promote(false)")
+	wantPromoted(t, standby, behind+2)
+}
+
+func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
+	a := startArchived(t, "", testbed.PostgresOptions{})
+	standby := a.primary.Backup().Standby(a.primary.ConnInfo())
+	standby.Start()
+	addRows(a.primary, 1)
+	a.sink.Stop()
+	a.primary.Exec("set synchronous_commit = local; insert into t default values; select pg_create_restore_point('flush')")
+	a.primary.Exec("checkpoint")
+	standby.WaitFor("select count(*) = 2 from t")
+	segment := testbed.Query[string](a.primary, "select pg_walfile_name(pg_current_wal_lsn())")
+	standby.Configure(testbed.Setting("restore_command", a.restoreCommand()), "primary_conninfo = ''")
+	standby.Stop()
+	before, err := os.ReadFile(filepath.Join(standby.Dir, "pg_wal", segment))
+	testbed.Must(t, err)
+
+	standby.Start()
+	standby.WaitFor("select count(*) = 2 from t")
+	after, _ := os.ReadFile(filepath.Join(standby.Dir, "pg_wal", segment))
+	if string(before) != string(after) || !strings.Contains(standby.Output(), "restored log file") {
+		t.Fatal("the log's shorter copy replaced the standby's, or the log was not used at all")
+	}
+}
