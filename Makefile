@@ -52,6 +52,11 @@ test-versions: tools ## Run the drill, a failover and a replica on each of PG_VE
 		TESTBED_PG=$$version $(GO_TEST) -run 'Drill|Versions' ./integration || exit; \
 	done
 
+.PHONY: model
+model: ## Check the protocol's model with Spin, in about a minute
+	@scripts/tools.sh cc apt spin spin
+	model/check
+
 lint: ## Run go vet and golangci-lint
 	@scripts/tools.sh golangci-lint
 	go vet ./...
