@@ -1,6 +1,7 @@
 package downstream
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -25,8 +26,7 @@ type Follower struct {
 	Horizon        Horizon        `json:"feedback,omitzero"`
 }
 
-// Client is a streaming connection. Its lag in bytes is its follower's End less Replay,
-// or less Write for pg_receivewal, which replays nothing.
+// Client is a streaming connection, or a follower's copy to a directory.
 type Client struct {
 	Name     string         `json:"application_name"`
 	Addr     string         `json:"addr"`
@@ -36,6 +36,12 @@ type Client struct {
 	Write    pgwal.Pos      `json:"write"`
 	Flush    pgwal.Pos      `json:"flush"`
 	Replay   pgwal.Pos      `json:"replay"`
+}
+
+// Lag is how many bytes before end the client has replayed. For one that replays nothing, as
+// pg_receivewal, it goes by what was written, and until the first reply by what was sent.
+func (c Client) Lag(end pgwal.Pos) uint64 {
+	return uint64(end - min(end, cmp.Or(c.Replay, c.Write, c.Sent)))
 }
 
 // Horizon is hot standby feedback: the oldest transactions whose rows a standby still needs.
