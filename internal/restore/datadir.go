@@ -11,6 +11,11 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/pgdata"
 )
 
+const (
+	standbySignal  = "standby.signal"
+	recoverySignal = "recovery.signal"
+)
+
 // dataDir is what the caller's working directory tells about the recovery.
 type dataDir struct {
 	path      string // "" if it is no data directory
@@ -20,7 +25,7 @@ type dataDir struct {
 }
 
 func inspect(dir string) (dataDir, error) {
-	d := dataDir{standby: exists(filepath.Join(dir, "standby.signal")), promoting: exists(filepath.Join(dir, "promote"))}
+	d := dataDir{standby: exists(filepath.Join(dir, standbySignal)), promoting: exists(filepath.Join(dir, "promote"))}
 	id, err := pgdata.SystemID(dir)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
 		return d, nil // pg_rewind and people call from anywhere
@@ -77,23 +82,25 @@ func (d dataDir) noteAnswer(history bool) {
 	}
 }
 
-func (d dataDir) stopBlindPromotion() error {
-	if d.path == "" || d.standby || !exists(d.scratch(outageMark)) {
-		return nil
-	}
-	stopped := errors.New("promotion stopped: the log could not be read when the standby last asked for WAL, so acknowledged commits may be missing")
-	// Without its signal file the server would come back as a primary.
-	if err := d.restoreStandbySignal(); err != nil {
-		return fmt.Errorf("%w; create standby.signal before you start it again: %w", stopped, err)
-	}
-	return fmt.Errorf("%w; it is still a standby: start it, and promote it when the log is back", stopped)
+func (d dataDir) missedWAL() bool { return exists(d.scratch(outageMark)) }
+
+func (d dataDir) leavingRecovery() bool {
+	return d.path != "" && !d.standby && !exists(filepath.Join(d.path, recoverySignal))
 }
 
-func (d dataDir) restoreStandbySignal() error {
-	if err := os.WriteFile(filepath.Join(d.path, "standby.signal"), nil, 0o600); err != nil {
+// putBack creates a signal file because of cause, and returns cause.
+func (d dataDir) putBack(signal string, cause error) error {
+	if err := createSynced(d.path, signal); err != nil {
+		return fmt.Errorf("%w; first create %s, or it will start as a primary: %w", cause, signal, err)
+	}
+	return cause
+}
+
+func createSynced(path, name string) error {
+	if err := os.WriteFile(filepath.Join(path, name), nil, 0o600); err != nil {
 		return err
 	}
-	dir, err := os.Open(d.path)
+	dir, err := os.Open(path)
 	if err != nil {
 		return err
 	}

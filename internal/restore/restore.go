@@ -68,17 +68,32 @@ func Run(ctx context.Context, r Request) error {
 	if c.data, err = inspect(r.WorkDir); err != nil {
 		return err
 	}
-	if filepath.Base(r.Dest) == "RECOVERYHISTORY" {
-		if err := c.data.stopBlindPromotion(); err != nil {
-			return err
-		}
+	if filepath.Base(r.Dest) == "RECOVERYHISTORY" && c.data.leavingRecovery() {
+		return c.answerLastCall(ctx)
 	}
+	return c.answer(ctx)
+}
 
+// answerLastCall handles the request that PostgreSQL makes after it has removed its signal file.
+// Stopped there, it would come back as a primary on the old timeline, so the file is put back.
+func (c *call) answerLastCall(ctx context.Context) error {
+	if c.data.missedWAL() {
+		return c.data.putBack(standbySignal, errors.New("promotion stopped: the log could not be read when the standby "+
+			"last asked for WAL, so acknowledged commits may be missing; start it again, and promote it when the log is back"))
+	}
+	err := c.answer(ctx)
+	if err != nil && !errors.Is(err, ErrNoFile) {
+		return c.data.putBack(recoverySignal, err)
+	}
+	return err
+}
+
+func (c *call) answer(ctx context.Context) error {
 	soft := c.data.standby && !c.data.promoting
-	if c.patience = max(r.RetryFor, leastPatience); soft {
+	if c.patience = max(c.RetryFor, leastPatience); soft {
 		c.patience = leastPatience
 	}
-	err = c.rideOut(ctx, !soft && r.RetryFor > 0)
+	err := c.rideOut(ctx, !soft && c.RetryFor > 0)
 	switch {
 	case ctx.Err() != nil && err != nil:
 		return context.Cause(ctx)

@@ -257,6 +257,15 @@ func TestPromotionAfterAnOutage(t *testing.T) {
 	s.wantAbort(name(1, seg), "--retry-for")
 }
 
+func TestOutageInTheLastCallLeavesTheServerInRecovery(t *testing.T) {
+	s := newServer(t, "", "")
+	s.RetryFor, s.Open = 0, func(context.Context) (*btrlog.Log, error) { return nil, btrlog.ErrUnavailable }
+	s.wantAbort("00000001.history", "--retry-for")
+	if _, err := os.Stat(filepath.Join(s.WorkDir, "recovery.signal")); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestSilentStoreIsAnOutage(t *testing.T) {
 	t.Parallel()
 	s3 := testbed.StartS3(t)
