@@ -80,12 +80,7 @@ func openPlainWriter(ctx context.Context, t target, wait patience) (*btrlog.Writ
 	if err != nil {
 		return nil, err
 	}
-	log, err := client.Open(ctx, t.log)
-	if errors.Is(err, btrlog.ErrNotFound) {
-		if log, err = client.Create(ctx, t.log); errors.Is(err, btrlog.ErrExists) {
-			log, err = client.Open(ctx, t.log)
-		}
-	}
+	log, err := openOrCreate(ctx, client, t.log)
 	if err != nil {
 		return nil, err
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 
 	"github.com/spf13/cobra"
@@ -49,6 +50,16 @@ func (t *target) open(ctx context.Context) (*btrlog.Log, error) {
 		return nil, err
 	}
 	return client.Open(ctx, t.log)
+}
+
+func openOrCreate(ctx context.Context, client *btrlog.Client, name string) (*btrlog.Log, error) {
+	log, err := client.Open(ctx, name)
+	if errors.Is(err, btrlog.ErrNotFound) {
+		if log, err = client.Create(ctx, name); errors.Is(err, btrlog.ErrExists) {
+			return client.Open(ctx, name)
+		}
+	}
+	return log, err
 }
 
 // require marks flags that the command line or the environment must set.
