@@ -29,19 +29,11 @@ const (
 	drainTime = time.Second
 )
 
-// appender is the part of btrlog.Writer that the pump uses.
-type appender interface {
-	Queue(parts ...[]byte) (btrlog.LSN, error)
-	Poll(seen btrlog.LSN, fd int, timeout time.Duration) (btrlog.LSN, bool, error)
-	Stats() btrlog.WriterStats
-}
-
 // pump moves one leg from the primary's socket into the log, and flush reports back. It is the
 // commit path: one goroutine, which waits only inside the writer's loop, and does not allocate.
 type pump struct {
 	*session
-	writer appender
-	leg    leg
+	leg leg
 	// reportFrom is the least position to report: before its fork, no restore sees a timeline.
 	reportFrom pgwal.Pos
 

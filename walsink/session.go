@@ -220,7 +220,7 @@ func (s *session) stream(ctx context.Context) error {
 		}
 		s.counters.timeline.Store(uint32(l.from.Timeline))
 		p := &pump{
-			session: s, writer: s.writer, leg: l, next: l.from.Pos, reportFrom: endless, primaryEnd: s.primary.end.Pos,
+			session: s, leg: l, next: l.from.Pos, reportFrom: endless, primaryEnd: s.primary.end.Pos,
 			queued: s.writer.Committed(), committed: s.writer.Committed(),
 		}
 		if l.from == end {
