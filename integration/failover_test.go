@@ -1,0 +1,222 @@
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+	"github.com/btrlog/pgbtrlog/walsink"
+)
+
+func TestFenceEndsATimeline(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	r.mark(r.primary, "first")
+	r.exits(r.command("fence", "--lift").Run(t), sinkRefused, "not fenced")
+	printed := r.command("fence").MustRun(t)
+	if want := fmt.Sprintf("timeline 1 ended at %v\n", r.view().End.Pos); printed != want || r.command("fence").MustRun(t) != want {
+		t.Fatalf("fence printed %q, want %q both times", printed, want)
+	}
+	commit := r.hangingMark(r.primary, "lifted")
+	r.exits(r.sink.Wait(), sinkDeposed, "fenced")
+	r.turnsAway(r.primary, sinkDeposed, "fenced", "--lift")
+	r.stillHangs(commit)
+
+	r.command("fence", "--lift").MustRun(t)
+	r.sink = r.startSink(r.primary.ConnInfo())
+	testbed.Must(t, <-commit)
+
+	r.command("fence").MustRun(t)
+	commit = r.hangingMark(r.primary, "never")
+	successor := r.restore()
+	r.startSink(successor.ConnInfo())
+	r.mark(successor, "second")
+	r.turnsAway(r.primary, sinkDeposed, "moved on to timeline 2")
+	r.exits(r.command("fence", "--lift").Run(t), sinkRefused, "successor")
+	r.mark(successor, "undisturbed")
+	r.stillHangs(commit)
+	r.wantMarks(r.restore(), "first lifted second undisturbed")
+}
+
+func TestFenceNeedsOnlyAReadQuorum(t *testing.T) {
+	t.Parallel()
+	r := newSinkRig(t, testbed.ClusterOptions{Nodes: 6, Zones: strings.Fields("a a b b c c")}, testbed.PostgresOptions{})
+	load := testbed.StartLoad(t, r.primary.ConnInfo(), 2)
+	load.WaitMore(50)
+	for _, n := range r.cluster.Nodes[:3] {
+		n.Kill()
+	}
+	r.command("fence").MustRun(t)
+	r.primary.Destroy()
+	load.Stop()
+	load.Verify(r.restore())
+}
+
+func TestFenceWinsAgainstAStartingSink(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	r.sink.Stop()
+	testbed.StartLoad(t, r.primary.ConnInfo()+" options='-c synchronous_commit=local'", 1)
+	client, random := r.cluster.Client(nil), rand.New(rand.NewPCG(1, 2))
+	start := func() (*walsink.Sink, func() error) {
+		sink, err := walsink.New(r.primary.ConnInfo(), &walsink.Options{Logger: testbed.Logger(t)})
+		testbed.Must(t, err)
+		ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
+		done := make(chan error, 1)
+		go func() { defer cancel(); done <- sink.Run(ctx, client, "main") }()
+		return sink, func() error { return <-done }
+	}
+	// The delays span the time that a sink takes to attach on this machine, whatever that is.
+	began := time.Now()
+	sink, wait := start()
+	testbed.Eventually(t, "the sink to stream", func() bool { return sink.Stats().Streaming })
+	span := time.Since(began)
+	for range 20 {
+		end, err := walsink.Fence(testbed.Context(t), r.log)
+		testbed.Must(t, err)
+		if err := wait(); !errors.Is(err, walsink.ErrDeposed) {
+			t.Fatalf("the sink ended with %v", err)
+		}
+		if now, reported := r.view().End, sink.Stats().Flushed; now != end || reported > end.Pos {
+			t.Fatalf("fenced at %v, but the log ends at %v and the sink reported %v", end, now, reported)
+		}
+		_, err = walsink.Lift(t.Context(), r.log)
+		testbed.Must(t, err)
+		sink, wait = start()
+		time.Sleep(time.Duration(random.Int64N(int64(span))))
+	}
+	_, err := walsink.Fence(testbed.Context(t), r.log)
+	testbed.Must(t, err)
+	_ = wait()
+}
+
+// The drill, with a standby taking over each time, runs on every supported version.
+func TestThreeFailoversLoseNothingOnAllVersions(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	servers := []*testbed.Postgres{r.primary, r.standby(""), r.standby(""), r.standby("")}
+	all := testbed.ConnInfo(servers...)
+	r.sink.Stop()
+	r.sink = r.startSink(all)
+	load := testbed.StartLoad(t, all, 4)
+	for i, fault := range []func(){
+		func() { r.cluster.Nodes[0].Kill(); load.WaitMore(20); servers[0].Destroy() },
+		func() {}, // the old primary lives on, and comes first in the sink's list
+		func() { r.sink.Kill(); servers[2].Destroy(); r.sink = r.startSink(all) },
+	} {
+		load.WaitMore(100)
+		fault()
+		r.exits(r.command("promote", "-d", servers[i+1].ConnInfo()).Run(t), 0, fmt.Sprintf("timeline %d ended at", i+1))
+		load.Verify(servers[i+1])
+		if i == 1 {
+			r.mark(servers[2], "beside-the-old")
+			servers[1].Destroy()
+		}
+	}
+	load.WaitMore(100)
+	servers[3].Destroy()
+	r.sink.Kill()
+	load.Stop()
+	load.Verify(r.restore())
+	r.command("verify").MustRun(t)
+}
+
+func TestPromoteChecksFirstAndWaitsForReplay(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t, "--slot=renamed")
+	r.primary.Exec("create role watcher login replication")
+	standby := r.standby("")
+	standby.WaitFor("select count(*) = 1 from pg_roles where rolname = 'watcher'")
+	promote := func(conninfo string, flags ...string) testbed.Result {
+		return r.command("promote", append(flags, "-d", conninfo)...).Run(t)
+	}
+	r.exits(promote(r.primary.ConnInfo()), sinkRefused, "nothing was fenced", "not a standby")
+	r.exits(promote(standby.ConnInfo()+" user=watcher"), 2, "nothing was fenced", "pg_promote")
+	standby.Exec("select pg_wal_replay_pause()")
+	r.exits(promote(standby.ConnInfo()), sinkRefused, "nothing was fenced", "paused")
+	standby.Configure("recovery_min_apply_delay = '1h'")
+	standby.Exec("select pg_wal_replay_resume()")
+	standby.WaitFor("select current_setting('recovery_min_apply_delay') = '1h'")
+	standby.Stop()
+	standby.Start()
+	r.mark(r.primary, "late")
+
+	waiting := r.command("promote", "-d", standby.ConnInfo()).Start(t)
+	waiting.WaitOutput("fenced")
+	r.exits(r.sink.Wait(), sinkDeposed)
+	r.exits(waiting.Stop(), 143, "was not promoted")
+	standby.WaitFor("select pg_is_in_recovery()")
+
+	standby.Configure("recovery_min_apply_delay = 0")
+	r.exits(promote(standby.ConnInfo()), 0)
+	r.wantMarks(standby, "late")
+	standby.WaitFor("select array_agg(slot_name::text) = '{renamed}' from pg_replication_slots")
+	r.exits(r.command("fence", "--lift").Run(t), sinkRefused, "has a successor")
+}
+
+func TestSinkFollowsAForkWhereverItLies(t *testing.T) {
+	t.Parallel()
+	r := newSinkRig(t, testbed.ClusterOptions{}, testbed.PostgresOptions{Settings: []string{"wal_keep_size = 1GB"}})
+	p := r.primary
+	var marks []string
+	// follow attaches a sink to the next primary, and returns where the log had ended and where that forked.
+	follow := func(next *testbed.Postgres, name string) (end, fork pgwal.Pos) {
+		p.Destroy()
+		r.sink.Stop()
+		p, end, marks = next, r.view().End.Pos, append(marks, name)
+		r.sink = r.startSink(p.ConnInfo())
+		r.mark(p, name)
+		r.matchesPgWAL(p)
+		run, _ := r.view().Current()
+		return end, run.History.Begin()
+	}
+	// promoted makes a successor that streamed straight from its primary, without the log.
+	promoted := func(from *testbed.Postgres, work string) *testbed.Postgres {
+		standby := from.Backup().Standby(from.ConnInfo())
+		standby.Start()
+		from.Exec("set synchronous_commit = local; " + work)
+		standby.WaitFor("select pg_last_wal_replay_lsn() >= $1::text::pg_lsn", r.flushed(from).String())
+		standby.Exec("select pg_promote()")
+		return standby
+	}
+
+	p.Stop()
+	if end, fork := follow(r.restore(), "exact"); end != fork {
+		t.Errorf("the log ended at %v, and the fork is at %v", end, fork)
+	}
+
+	p.Exec("select pg_switch_wal()")
+	r.awaitCaughtUp(p)
+	p.Kill()
+	if end, fork := follow(r.restore(), "boundary"); end != fork || pgwal.MinSegmentSize.Offset(fork) != 0 {
+		t.Logf("the primary wrote a record after the switch: the log ended at %v, and the fork is at %v", end, fork)
+	}
+
+	// Two successors in a row, the first of them segments ahead of the fenced log.
+	r.command("fence").MustRun(t)
+	middle := promoted(p, "select pg_logical_emit_message(true, 'ahead', repeat('x', 2500000))")
+	if end, fork := follow(promoted(middle, "create table unseen ()"), "ahead"); fork < end+2500000 {
+		t.Errorf("the log ended at %v, and the fork is at %v", end, fork)
+	}
+	middle.Destroy()
+
+	// The log ends inside a record, which the successor drops.
+	r.crashInsideRecord(p, 2500000)
+	standby := r.standby("")
+	r.command("promote", "-d", standby.ConnInfo()).MustRun(t)
+	if end, fork := follow(standby, "torn"); fork >= end {
+		t.Errorf("the log ended at %v, and the fork is at %v", end, fork)
+	}
+
+	p.Destroy()
+	restored := r.restore()
+	r.wantMarks(restored, strings.Join(marks, " "))
+	restored.WaitFor("select to_regclass('unseen') is not null")
+	r.command("verify").MustRun(t)
+}
