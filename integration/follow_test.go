@@ -1,0 +1,376 @@
+package integration
+
+import (
+	"bytes"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/downstream"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+	"github.com/btrlog/pgbtrlog/internal/waltest"
+)
+
+// followed is a protected primary with a follower, which asks for a password.
+type followed struct {
+	*archived
+	follower *testbed.Process
+	addr     string
+	flags    []string
+}
+
+func startFollowed(t *testing.T, store string, flags ...string) *followed {
+	t.Helper()
+	users := filepath.Join(t.TempDir(), "userlist.txt")
+	testbed.Must(t, os.WriteFile(users, []byte("\"standby\" \"s3cret\"\r\n"), 0o600))
+	f := &followed{addr: testbed.Addr(t), archived: startArchived(t, store, testbed.PostgresOptions{
+		Settings: []string{"wal_keep_size = 1GB", "wal_receiver_status_interval = 1s", "autovacuum = off"},
+	})}
+	f.flags = append([]string{"--listen", f.addr, "--auth-file", users}, flags...)
+	f.startFollower()
+	return f
+}
+
+func (f *followed) startFollower() {
+	f.follower = testbed.StartBtrlog(f.t, append([]string{"follow", "--store", f.cluster.Store, "--log", "main"}, f.flags...)...)
+	f.follower.WaitOutput("following")
+}
+
+func (f *followed) conninfo() string {
+	host, port, _ := net.SplitHostPort(f.addr)
+	return fmt.Sprintf("host=%s port=%s user=standby password=s3cret", host, port)
+}
+
+func (f *followed) standby(backup *testbed.Backup, settings ...string) *testbed.Postgres {
+	standby := backup.Standby(f.conninfo(), settings...)
+	standby.Start()
+	standby.WaitFor("select exists (select from pg_stat_wal_receiver where status = 'streaming')")
+	return standby
+}
+
+func (f *followed) receiveWAL(args ...string) testbed.Command {
+	return f.primary.Tool("pg_receivewal", append([]string{"-d", f.conninfo()}, args...)...)
+}
+
+// waitStreaming waits for the follower's report, as btrlog status would read it, to list n clients.
+func (f *followed) waitStreaming(n int) {
+	f.follower.WaitUntil(fmt.Sprint(n, " streaming clients"), func() bool {
+		followers, err := downstream.Followers(testbed.Context(f.t), f.log)
+		return err == nil && len(followers) == 1 && len(followers[0].Clients) == n
+	})
+}
+
+// subscriptions counts each node's.
+func (f *followed) subscriptions() (counts []int, total int) {
+	status, err := f.log.Status(testbed.Context(f.t))
+	testbed.Must(f.t, err)
+	for _, node := range status.Nodes {
+		counts, total = append(counts, node.Subscriptions), total+node.Subscriptions
+	}
+	return counts, total
+}
+
+func walPosition(p *testbed.Postgres, function string) pgwal.Pos {
+	pos, _ := pgwal.ParsePos(testbed.Query[string](p, "select "+function+"()::text"))
+	return pos
+}
+
+func waitReplayed(primary *testbed.Postgres, standbys ...*testbed.Postgres) {
+	primary.Exec("insert into t default values")
+	rows := testbed.Query[int](primary, "select count(*) from t")
+	for _, standby := range standbys {
+		standby.WaitFor("select count(*) = $1 from t", rows)
+	}
+}
+
+// wantSameFiles waits until dir has the file last, and compares each finished file with its namesake.
+func wantSameFiles(t *testing.T, dir, reference, last string, atLeast int) {
+	t.Helper()
+	testbed.Retry(t, last+" to be finished", func() error { _, err := os.Stat(filepath.Join(dir, last)); return err })
+	paths, _ := filepath.Glob(filepath.Join(dir, "0*"))
+	paths = slices.DeleteFunc(paths, func(p string) bool { return strings.HasSuffix(p, ".partial") })
+	for _, path := range paths {
+		got, err := os.ReadFile(path)
+		testbed.Must(t, err)
+		want, err := os.ReadFile(filepath.Join(reference, filepath.Base(path)))
+		testbed.Must(t, err)
+		if !bytes.Equal(got, want) {
+			t.Errorf("%s differs from the one in %s", path, reference)
+		}
+	}
+	if len(paths) < atLeast {
+		t.Errorf("only %v were compared", paths)
+	}
+}
+
+func finishSegment(p *testbed.Postgres) string {
+	p.Exec("insert into t default values")
+	return testbed.Query[string](p, "select pg_walfile_name(pg_switch_wal())")
+}
+
+func TestStandbyEqualsPrimaryThoughFollowerAndNodesAreKilled(t *testing.T) {
+	dir, received := t.TempDir(), testbed.Dir(t)
+	f := startFollowed(t, testbed.StartS3(t).URL, "--dir", dir, "--buffer", "1MiB")
+	backup := f.primary.Backup()
+	f.receiveWAL("--slot", "files", "--create-slot").MustRun(t)
+	f.receiveWAL("--slot", "files", "--create-slot", "--if-not-exists").MustRun(t)
+	f.receiveWAL("--slot", "files", "-D", received, "--no-sync").Start(t)
+	f.waitStreaming(2)
+
+	// The standby starts far behind, where only the archive has its WAL.
+	f.primary.Tool("pgbench", "-i", "-q").MustRun(t)
+	waltest.WaitArchived(t, f.log)
+	pgbench := f.primary.Tool("pgbench", "-n", "-c2", "-R300", "-T600").Start(t)
+	standby := f.standby(backup)
+	progress := func() {
+		t.Helper()
+		const history = "select count(*) from pgbench_history"
+		standby.WaitFor("select ("+history+") > $1", testbed.Query[int](f.primary, history)+50)
+	}
+	progress()
+
+	for range 2 {
+		var feeder *testbed.Node
+		testbed.Eventually(t, "one subscription", func() bool {
+			counts, total := f.subscriptions()
+			if total == 1 {
+				feeder = f.cluster.Nodes[slices.Index(counts, 1)]
+			}
+			return total == 1
+		})
+		feeder.Kill()
+		progress()
+		feeder.Start()
+	}
+	f.follower.Kill()
+	f.startFollower()
+	progress()
+	f.cluster.Kill()
+	f.cluster.Start()
+	progress()
+
+	pgbench.Kill()
+	f.primary.WaitFor("select not exists (select from pg_stat_activity where application_name = 'pgbench')")
+	waitReplayed(f.primary, standby)
+	for _, table := range []string{"accounts", "tellers", "branches", "history"} {
+		digest := "select count(*) || ' ' || sum(hashtext(r::text)) from pgbench_" + table + " r"
+		if got, want := testbed.Query[string](standby, digest), testbed.Query[string](f.primary, digest); got != want {
+			t.Errorf("%s: the standby has %s, the primary %s", table, got, want)
+		}
+	}
+	last := finishSegment(f.primary)
+	wantSameFiles(t, received, filepath.Join(f.primary.Dir, "pg_wal"), last, 10)
+	wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 10)
+	if r := f.follower.Stop(); r.Code != 0 || strings.Contains(r.Stderr, "s3cret") {
+		t.Errorf("after SIGTERM: %+v", r)
+	}
+}
+
+func TestStandbyVersionsFollowTwoFailovers(t *testing.T) {
+	dir := t.TempDir()
+	f := startFollowed(t, "", "--dir", dir)
+	backup := f.primary.Backup()
+	heirs := []*testbed.Postgres{f.standby(backup), f.standby(backup)}
+	// The watcher asks for what newer clients can: a temporary slot, and the newest protocol.
+	conninfo := f.conninfo() + " target_session_attrs=read-write"
+	if f.primary.Major >= 18 {
+		conninfo += " max_protocol_version=latest"
+	}
+	watcher := f.standby(backup, "wal_receiver_create_temp_slot = on", testbed.Setting("primary_conninfo", conninfo))
+	const started = "select pg_postmaster_start_time()::text"
+	since := testbed.Query[string](watcher, started)
+	received, receiving := testbed.Dir(t), f.primary.Major == 15 // pg_receivewal refuses a server newer than itself
+	if receiving {
+		f.receiveWAL("-D", received, "--no-sync", "--no-loop").Start(t)
+		f.waitStreaming(5)
+	}
+
+	everyone := testbed.ConnInfo(f.primary, heirs[0], heirs[1])
+	load := testbed.StartLoad(t, everyone, 2)
+	for _, heir := range heirs {
+		load.WaitMore(50)
+		finishSegment(f.primary)
+		load.WaitMore(50)
+		testbed.Kill(f.primary.Process, f.sink)
+		f.btrlog("promote", "-d", heir.ConnInfo()).MustRun(t)
+		load.Verify(heir)
+		f.primary = heir
+		f.startSink(heir)
+	}
+	load.WaitMore(50)
+	load.Stop()
+	waitReplayed(f.primary, watcher)
+	load.Verify(watcher)
+	watcher.WaitFor("select received_tli = 3 and slot_name like 'pg_walreceiver_%' from pg_stat_wal_receiver")
+	if testbed.Query[string](watcher, started) != since {
+		t.Error("the standby restarted")
+	}
+
+	// A standby from the first backup crosses both forks in the archive.
+	late := f.standby(backup)
+	waitReplayed(f.primary, late)
+	load.Verify(late)
+
+	if last := finishSegment(f.primary); receiving {
+		wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 0)
+		testbed.Retry(t, "pg_receivewal", func() error { _, err := os.Stat(filepath.Join(received, last)); return err })
+		wantSameFiles(t, received, dir, last, 5)
+	}
+}
+
+func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
+	f := startFollowed(t, "")
+	backup := f.primary.Backup()
+	standby := f.standby(backup)
+	ahead := backup.Standby(f.primary.ConnInfo())
+	ahead.Start()
+	waitReplayed(f.primary, standby, ahead)
+
+	// The node that feeds the follower stays, and takes what the sink sends. It alone is no quorum.
+	var counts []int
+	testbed.Eventually(t, "one subscription", func() bool {
+		var total int
+		counts, total = f.subscriptions()
+		return total == 1
+	})
+	for i, node := range f.cluster.Nodes {
+		if counts[i] == 0 {
+			node.Kill()
+		}
+	}
+	before := walPosition(f.primary, "pg_current_wal_insert_lsn")
+	f.primary.Exec("set synchronous_commit = local; create table unsafe as select generate_series(1, 50000) id")
+	ahead.WaitFor("select to_regclass('unsafe') is not null")
+
+	// A standby that got this WAL straight from the primary is now segments ahead of the log.
+	ahead.Configure(testbed.Setting("primary_conninfo", f.conninfo()))
+	ahead.WaitOutput("is ahead of the WAL flush position")
+	ahead.WaitUntil("it to have tried for a while", func() bool { return strings.Count(ahead.Output(), "is ahead of the WAL flush position") >= 10 })
+	if got := walPosition(standby, "pg_last_wal_receive_lsn"); got > before {
+		t.Fatalf("the standby received WAL up to %v, but the quorum was lost at %v", got, before)
+	}
+
+	f.cluster.Start()
+	waitReplayed(f.primary, standby, ahead)
+	standby.WaitFor("select count(*) = 50000 from unsafe")
+}
+
+func TestLongQueryOnReplicaSurvivesVacuum(t *testing.T) {
+	f := startFollowed(t, "", "--expire-after", "3s")
+	f.primary.Exec("create table doomed as select generate_series(1, 1000) id")
+	standby := f.standby(f.primary.Backup(), "hot_standby_feedback = on", "max_standby_streaming_delay = 0")
+	reader, ctx := standby.Connect(), testbed.Context(t)
+	count := func() (n int, err error) { return n, reader.QueryRow(ctx, "select count(*) from doomed").Scan(&n) }
+	_, err := reader.Exec(ctx, "begin isolation level repeatable read; select from doomed")
+	testbed.Must(t, err)
+
+	const held = "select xmin is not null from pg_replication_slots where slot_name = 'btrlog'"
+	f.primary.WaitFor(held)
+	f.primary.Exec("delete from doomed")
+	f.primary.Exec("vacuum (truncate off) doomed")
+	waitReplayed(f.primary, standby)
+	if n, err := count(); n != 1000 || err != nil {
+		t.Fatalf("the query sees %d rows: %v", n, err)
+	}
+
+	// Once the follower is gone its feedback expires, and the same VACUUM is the end of the query.
+	f.follower.Kill()
+	f.primary.WaitFor("select not (" + held + ")")
+	f.primary.Exec("vacuum (truncate off) doomed")
+	f.startFollower()
+	waitReplayed(f.primary, standby)
+	if _, err := count(); err == nil || !strings.Contains(standby.Output(), "conflict with recovery") {
+		t.Fatalf("without feedback the query got %v", err)
+	}
+}
+
+func TestSlotSurvivesFollowerAndHoldsBackTrim(t *testing.T) {
+	f := startFollowed(t, "")
+	f.receiveWAL("--slot", "r1", "--create-slot").MustRun(t)
+	standby := f.standby(f.primary.Backup(), "primary_slot_name = r1")
+	testbed.Eventually(t, "the slot to hold WAL", func() bool {
+		slot, err := downstream.ReadSlot(testbed.Context(t), f.log, "r1")
+		return err == nil && slot.Pos != 0
+	})
+	trimAfterAbsence := func(flags ...string) string {
+		standby.Stop()
+		f.follower.Kill()
+		end := addRows(f.primary, 4)
+		out := f.btrlog("trim", append([]string{"--before", end.String()}, flags...)...).MustRun(t)
+		f.startFollower()
+		standby.Start()
+		return out
+	}
+	if out := trimAfterAbsence(); !strings.Contains(out, "r1") {
+		t.Errorf("trim does not name the slot: %s", out)
+	}
+	waitReplayed(f.primary, standby)
+	trimAfterAbsence("--force")
+	standby.WaitOutput("has already been removed")
+	standby.Kill()
+	f.receiveWAL("--slot", "r1", "--drop-slot").MustRun(t)
+}
+
+func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
+	f := startFollowed(t, "")
+	f.follower.Kill()
+	// The sink and the nodes have read their keys already. The follower must do without them.
+	hidden := 0
+	testbed.Must(t, filepath.WalkDir(strings.TrimPrefix(f.cluster.Store, "file://"), func(path string, _ os.DirEntry, err error) error {
+		if name := filepath.Base(path); err == nil && (name == "write.key" || name == "nodes.key") {
+			hidden++
+			return os.Remove(path)
+		}
+		return nil
+	}))
+	if _, err := f.cluster.Client(nil).Nodes(testbed.Context(t)); hidden != 2 || err == nil {
+		t.Fatalf("hid %d keys, and then: %v", hidden, err)
+	}
+	f.startFollower()
+
+	var dirs []string
+	for range 20 {
+		dirs = append(dirs, testbed.Dir(t))
+		f.receiveWAL("-D", dirs[len(dirs)-1], "--no-sync", "--no-loop").Start(t)
+	}
+	f.waitStreaming(20)
+	last := finishSegment(f.primary)
+	for _, dir := range dirs {
+		wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 1)
+	}
+	f.primary.WaitFor("select count(*) = 1 from pg_stat_replication")
+	testbed.Eventually(t, "one subscription", func() bool { _, total := f.subscriptions(); return total == 1 })
+}
+
+func TestFollowRefusals(t *testing.T) {
+	f := startFollowed(t, "")
+	for want, c := range map[string]testbed.Command{
+		"password authentication failed": f.primary.Tool("pg_receivewal", "-d", f.conninfo()+" password=wrong", "-D", testbed.Dir(t), "--no-loop"),
+		"Take the base backup from":      f.primary.Tool("pg_basebackup", "-d", f.conninfo(), "-D", testbed.Dir(t)),
+		"only physical replication":      f.primary.Tool("psql", "-X", "-d", f.conninfo(), "-c", "select 1"),
+		"needs --auth-file":              f.btrlog("follow", "--listen", testbed.Addr(t)),
+		"give --listen":                  f.btrlog("follow"),
+		"address already in use":         f.btrlog("follow", "--listen", f.addr, "--trust"),
+		"mian":                           f.btrlog("follow", "--log", "mian", "--listen", testbed.Addr(t), "--trust"),
+	} {
+		if r := c.Run(t); r.Code == 0 || !strings.Contains(r.Stderr, want) {
+			t.Errorf("%v: got %+v, want %q", c.Args, r, want)
+		}
+	}
+	standby := f.primary.Backup().Standby(f.conninfo() + " password=wrong")
+	standby.Start()
+	standby.WaitOutput(`password authentication failed for user "standby"`)
+
+	// A deleted log ends the follower, which could otherwise pass for a healthy, idle one.
+	f.sink.Kill()
+	testbed.Must(t, f.log.Delete(testbed.Context(t)))
+	if r := f.follower.Wait(); r.Code == 0 || !strings.Contains(r.Stderr, btrlog.ErrNotFound.Error()) {
+		t.Errorf("after the log was deleted: %+v", r)
+	}
+}
