@@ -94,6 +94,7 @@ type Group struct {
 type Event struct {
 	Slot    int
 	Message []byte
+	Late    bool // it belongs to the session before the current one
 }
 
 func (g *Group) peer(slot int) *peer {
@@ -229,8 +230,10 @@ func (g *Group) Receive(from wire.Addr, packet []byte) (Event, bool) {
 		// A Reset proves nothing, so the session stays in use until a Welcome replaces it.
 		g.greet(p, noPath)
 	case prefix.Kind == Reply:
-		event.Message = p.open(packet)
-		return event, len(event.Message) > 0
+		if event.Message = p.open(packet); len(event.Message) > 0 {
+			event.Late = SessionOf(packet) != p.session.ID
+			return event, true
+		}
 	}
 	return Event{}, false
 }
@@ -252,7 +255,7 @@ func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
 		path = smallUDP
 	}
 	// A replayed Welcome must not restart the counters of a session's key.
-	if path <= p.toBeat || p.session != nil && p.session.ID == s.ID {
+	if path <= p.toBeat {
 		return false
 	}
 	p.previous, p.session, p.path, p.toBeat = p.session, s, path, path

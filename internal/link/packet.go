@@ -145,3 +145,6 @@ func (k *Key) signed(p []byte) bool {
 	body := len(p) - macSize
 	return hmac.Equal(p[body:], k.mac("btrlog handshake", p[:body])[:macSize])
 }
+
+// IsHello reports whether one of our packets opens a session, and so may open a connection.
+func IsHello(p []byte) bool { return Kind(p[2]) == Hello }

@@ -18,9 +18,9 @@ type keyObject struct {
 
 func (l *Log) keyPath(role link.Role) string {
 	if role == link.Reader {
-		return logDir(l.Name) + "keys/read-" + l.ID.String()
+		return LogDir(l.Name) + "keys/read-" + l.ID.String()
 	}
-	return logDir(l.Name) + "keys/write-" + l.ID.String()
+	return LogDir(l.Name) + "keys/write-" + l.ID.String()
 }
 
 func createKey(ctx context.Context, s store.Store, path string, random func([]byte)) error {
@@ -62,7 +62,7 @@ func (l *Log) LoadKey(ctx context.Context, s store.Store, role link.Role) (link.
 	return loadKey(ctx, s, l.keyPath(role))
 }
 
-// RemoveKeys removes the keys of a log that is deleted, or never came to be.
-func (l *Log) RemoveKeys(ctx context.Context, s store.Store) error {
+// removeKeys removes the keys of a log that is deleted, or never came to be.
+func (l *Log) removeKeys(ctx context.Context, s store.Store) error {
 	return errors.Join(s.Delete(ctx, l.keyPath(link.Reader)), s.Delete(ctx, l.keyPath(link.Writer)))
 }

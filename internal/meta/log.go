@@ -10,7 +10,11 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
-const logsDir = "logs/"
+const (
+	logsDir = "logs/"
+	// ScratchDir is where nodes test the store.
+	ScratchDir = "scratch/"
+)
 
 // Log is one version of a log's metadata. Only Update's callback may change one.
 type Log struct {
@@ -36,11 +40,13 @@ type Log struct {
 	Deleted  bool   `json:"deleted,omitempty"`
 }
 
-func logDir(name string) string  { return logsDir + name + "/" }
-func metaKey(name string) string { return logDir(name) + "meta.json" }
+// LogDir holds all of a log, so that one bucket policy covers it.
+func LogDir(name string) string { return logsDir + name + "/" }
+
+func metaKey(name string) string { return LogDir(name) + "meta.json" }
 
 // ArchiveDir is where the log's archive objects lie.
-func (l *Log) ArchiveDir() string { return logDir(l.Name) + "archive/" + l.ID.String() + "/" }
+func (l *Log) ArchiveDir() string { return LogDir(l.Name) + "archive/" + l.ID.String() + "/" }
 
 // plainName reports whether text is safe as one element of a key or path, in any store.
 func plainName(text string, limit int) bool {
@@ -144,10 +150,15 @@ func (l *Log) Update(ctx context.Context, s store.Store, change func(*Log) (chan
 // Create makes an empty, closed log with fresh keys.
 func Create(ctx context.Context, s store.Store, c *Cluster, name string, random func([]byte)) (*Log, error) {
 	exists := Errorf(ErrExists, "a log named %q already exists", name)
-	if _, err := Load(ctx, s, name); err == nil {
+	switch tombstone, err := Load(ctx, s, name); {
+	case err == nil:
 		return nil, exists
-	} else if !errors.Is(err, ErrNotFound) {
+	case !errors.Is(err, ErrNotFound):
 		return nil, err
+	case tombstone != nil:
+		if err := RemoveDeleted(ctx, s, name); err != nil {
+			return nil, err
+		}
 	}
 	l := &Log{Format: Format, Name: name, Spans: []Span{{First: 1}}, Disks: make([]wire.DiskID, len(c.Nodes)), First: 1, Closed: true}
 	random(l.ID[:])
@@ -167,7 +178,7 @@ func Create(ctx context.Context, s store.Store, c *Cluster, name string, random 
 		return nil, err
 	})
 	if errors.Is(err, ErrExists) {
-		_ = l.RemoveKeys(ctx, s) // keys of no log open nothing
+		_ = l.removeKeys(ctx, s) // keys of no log open nothing
 	}
 	return l, err
 }
@@ -192,4 +203,35 @@ func Names(ctx context.Context, s store.Store) ([]string, error) {
 		}
 	}
 	return names, nil
+}
+
+// RemoveDeleted removes what deleted logs of a name have left in the store.
+func RemoveDeleted(ctx context.Context, s store.Store, name string) error {
+	var dirs []string
+	for _, parent := range []string{LogDir(name) + "archive/", LogDir(name) + "notes/"} {
+		ids, err := s.Dirs(ctx, parent)
+		if err != nil {
+			return fmt.Errorf("list %s: %w", parent, err)
+		}
+		for _, id := range ids {
+			dirs = append(dirs, parent+id+"/")
+		}
+	}
+	// A log has folders only once its metadata is stored, so reading that second cannot miss a new one.
+	l, err := Load(ctx, s, name)
+	if l == nil {
+		return err
+	}
+	for _, dir := range dirs {
+		if !l.Deleted && (dir == l.ArchiveDir() || dir == l.NotesDir()) {
+			continue
+		}
+		if err := Walk(ctx, s, dir, "", func(o store.Object) (bool, error) { return true, s.Delete(ctx, o.Key) }); err != nil {
+			return err
+		}
+	}
+	if l.Deleted {
+		return l.removeKeys(ctx, s)
+	}
+	return nil
 }

@@ -21,7 +21,7 @@ type note struct {
 }
 
 // NotesDir is where the log's notes lie.
-func (l *Log) NotesDir() string { return logDir(l.Name) + "notes/" + l.ID.String() + "/" }
+func (l *Log) NotesDir() string { return LogDir(l.Name) + "notes/" + l.ID.String() + "/" }
 
 func (l *Log) notePath(key string) (string, error) {
 	if !plainName(key, maxNoteKey) {

@@ -1,0 +1,201 @@
+package btrlog_test
+
+import (
+	"encoding/binary"
+	"errors"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+	"github.com/btrlog/pgbtrlog/lognode"
+)
+
+func from(lsn btrlog.LSN) func([]byte) bool {
+	return func(head []byte) bool { return btrlog.LSN(binary.BigEndian.Uint64(head)) >= lsn }
+}
+
+func TestScanAndSearchCrossArchiveAndNodes(t *testing.T) {
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 3 << 20, Window: 64})
+	const records, size, perSegment = 1000, 16 << 10, 192
+	write(ctx, t, w, records, size)
+	awaitArchived(ctx, t, log, 5*perSegment)
+	testbed.Eventually(t, "the nodes evict", func() bool { return cluster.Nodes[0].Stats().MemoryUsed < 4<<20 })
+
+	log = ok(cluster.Client(nil).Open(ctx, "log")).in(t)
+	expect(ctx, t, log, 1, records, size)
+	expect(ctx, t, log, 100, 101, size)
+	for _, want := range []btrlog.LSN{1, 2, 64, 65, 192, 193, 500, 960, 961, 999, 1000, 1001} {
+		if got := ok(log.Search(ctx, 1, records, from(want))).in(t); got != want {
+			t.Errorf("searched for %d and found %d", want, got)
+		}
+	}
+	if end := ok(log.ArchiveOnly().End(ctx)).in(t); end != 5*perSegment {
+		t.Errorf("the archive ends at %d, want %d", end, 5*perSegment)
+	}
+}
+
+func TestEachSegmentIsUploadedOnce(t *testing.T) {
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 1000})
+	write(ctx, t, w, 50, 100)
+	testbed.Eventually(t, "every node knows", func() bool {
+		nodes := ok(log.Status(ctx)).in(t).Nodes
+		return nodes[0].Archived == 50 && nodes[1].Archived == 50 && nodes[2].Archived == 50
+	})
+	var uploads uint64
+	for _, n := range cluster.Nodes {
+		uploads += n.Stats().Uploads
+	}
+	if stored := len(objects(ctx, t, log)); uploads != 5 || stored != 5 {
+		t.Fatalf("five segments took %d uploads and made %d objects", uploads, stored)
+	}
+}
+
+func TestTailOutlivesTheNodeThatFeedsIt(t *testing.T) {
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, nil)
+	tail := log.Tail(1)
+	defer func() { check(t, tail.Close()) }()
+	for lsn := btrlog.LSN(1); lsn <= 4; lsn++ {
+		write(ctx, t, w, 1, 10)
+		if r := ok(tail.Next(ctx)).in(t); r.LSN != lsn {
+			t.Fatalf("the tail gave record %d, want %d", r.LSN, lsn)
+		}
+		if lsn < 4 {
+			cluster.Stop(int(lsn - 1))
+		}
+		if lsn > 1 {
+			cluster.Start(int(lsn - 2))
+		}
+	}
+	_, err := tail.Next(briefly(t))
+	wantErr(t, err, btrlog.ErrUnavailable)
+}
+
+func TestDamageIsNamedAndSteppedAround(t *testing.T) {
+	ctx, cluster, log := start(t, quickFlush)
+	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 1000})
+	write(ctx, t, w, 100, 100)
+	check(t, w.Close(ctx))
+	awaitArchived(ctx, t, log, 100)
+	testbed.Eventually(t, "the nodes evict", func() bool {
+		return cluster.Nodes[0].Stats().MemoryUsed+cluster.Nodes[1].Stats().MemoryUsed+cluster.Nodes[2].Stats().MemoryUsed == 0
+	})
+	for _, o := range objects(ctx, t, log) {
+		switch path := pathOf(cluster, o.Key); {
+		case o.First > 40 && o.Last <= 60:
+			check(t, os.Remove(path))
+		case o.First > 80 && o.Last <= 90:
+			data := ok(os.ReadFile(path)).in(t)
+			data[len(data)-9] ^= 1
+			check(t, os.WriteFile(path, data, 0o600))
+		}
+	}
+	for _, view := range []*btrlog.Log{log, log.ArchiveOnly()} {
+		s := view.Scan(35, 100)
+		var err error
+		for err == nil {
+			_, err = s.Next(ctx)
+		}
+		check(t, s.Close())
+		var hole *btrlog.RangeError
+		if !errors.As(err, &hole) || !errors.Is(err, btrlog.ErrDamaged) || hole.First != 41 || hole.Last != 60 {
+			t.Fatalf("got %v, want the hole from 41 to 60", err)
+		}
+		_, err = view.Read(ctx, 85)
+		if wantErr(t, err, btrlog.ErrDamaged); !strings.Contains(err.Error(), "archive object") {
+			t.Fatalf("the error %q does not name the object", err)
+		}
+		for _, want := range []btrlog.LSN{3, 40, 62, 80, 95} {
+			if got := ok(view.Search(ctx, 1, 100, from(want))).in(t); got != want {
+				t.Errorf("searched for %d and found %d", want, got)
+			}
+		}
+		_, err = view.Search(ctx, 1, 100, from(50))
+		wantErr(t, err, btrlog.ErrDamaged)
+	}
+}
+
+func TestTrimExpiresRecordsAndKeepsNotes(t *testing.T) {
+	ctx, _, log := start(t)
+	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 1000})
+	write(ctx, t, w, 55, 100)
+	awaitArchived(ctx, t, log, 50)
+	check(t, log.UpdateNote(ctx, "kept", func([]byte) ([]byte, error) { return []byte("value"), nil }))
+
+	wantErr(t, log.Trim(ctx, 57), btrlog.ErrNotFound)
+	check(t, log.Trim(ctx, 25))
+	if left := objects(ctx, t, log); len(left) != 3 || left[0].First != 21 {
+		t.Fatalf("the archive holds %v, want the three objects from 21 on", left)
+	}
+	_, err := log.Read(ctx, 24)
+	wantErr(t, err, btrlog.ErrTrimmed)
+	expect(ctx, t, log, 25, 55, 100)
+	write(ctx, t, w, 1, 100)
+	if notes := ok(log.Notes(ctx, "k")).in(t); string(notes["kept"]) != "value" {
+		t.Fatalf("the notes are %q", notes)
+	}
+	check(t, log.UpdateNote(ctx, "kept", func([]byte) ([]byte, error) { return nil, nil }))
+	if note := ok(log.Note(ctx, "kept")).in(t); note != nil {
+		t.Fatalf("a removed note is %q", note)
+	}
+}
+
+func TestDeletedLogSharesNothingWithItsNamesake(t *testing.T) {
+	ctx, cluster, log := start(t, quickFlush)
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 5, 10)
+	awaitArchived(ctx, t, log, 5)
+	object := pathOf(cluster, objects(ctx, t, log)[0].Key)
+	check(t, log.Delete(ctx))
+	_, err := os.Stat(object)
+	wantErr(t, err, os.ErrNotExist)
+	if names := ok(cluster.Client(nil).List(ctx)).in(t); len(names) != 0 {
+		t.Fatalf("the logs are %q", names)
+	}
+
+	again := cluster.CreateLog("log")
+	write(ctx, t, openWriter(ctx, t, again, nil), 2, 20)
+	lsn, err := w.Append(ctx, nil)
+	if err == nil {
+		err = w.Sync(ctx, lsn)
+	}
+	wantErr(t, err, btrlog.ErrNotFound)
+	_, err = log.End(ctx)
+	wantErr(t, err, btrlog.ErrNotFound)
+	expect(ctx, t, again, 1, 2, 20)
+}
+
+func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {
+	ctx, cluster, log := start(t, func(c *lognode.Config) { c.Workers = 1 })
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 3, 10)
+	testbed.Eventually(t, "the first node has all", func() bool { return cluster.Nodes[0].Stats().Records == 3 })
+	cluster.Stop(0)
+	write(ctx, t, w, 2, 99)
+	abandon(w)
+	cluster.Stop(1)
+	cluster.Wipe(2)
+	cluster.Start(0)
+	cluster.Start(2)
+	_, err := log.OpenWriter(briefly(t), nil)
+	wantErr(t, err, btrlog.ErrUnavailable)
+
+	for _, apply := range []bool{false, true} {
+		s := ok(log.Salvage(ctx, apply)).in(t)
+		if s.End != 3 || s.Members != 1 || s.Needed != 2 || len(s.Silent) != 1 || len(s.Replaced) != 1 || ok(log.Info(ctx)).in(t).Closed != apply {
+			t.Fatalf("salvage (apply %v) reports %+v", apply, s)
+		}
+	}
+	// The node that was given up on returns, with records 4 and 5 that it believes committed.
+	cluster.Start(1)
+	w = openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 4, 10)
+	expect(ctx, t, log, 1, 7, 10)
+	check(t, w.Close(ctx))
+	awaitArchived(ctx, t, log, 7)
+	expect(ctx, t, log.ArchiveOnly(), 1, 7, 10)
+}

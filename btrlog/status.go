@@ -1,0 +1,124 @@
+package btrlog
+
+import (
+	"context"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/archive"
+	"github.com/btrlog/pgbtrlog/internal/client"
+	"github.com/btrlog/pgbtrlog/internal/link"
+	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/wire"
+)
+
+// surveyFor is how long a status waits for a node.
+const surveyFor = 2 * time.Second
+
+// NodeStatus is what one node said. Unless Up, the fields after it are zero.
+type NodeStatus struct {
+	Node
+	Up bool
+
+	Disk         string // its ID, which changes when the disk is replaced or damaged
+	Driver       string // "io_uring" or "portable"
+	MemoryOnly   bool
+	Full         bool // it refused an append in the last two seconds
+	StoreFailing bool // its last request to the store failed
+	Workers      int
+	Logs         int
+
+	MemoryUsed, MemoryLimit int64
+	DiskUsed, DiskLimit     int64
+
+	RTT time.Duration
+	TCP bool // UDP did not reach it
+	MTU int  // the largest UDP payload in use
+
+	// The rest is set only by [Log.Status].
+
+	Member              bool // its disk counts for the log
+	Committed, Archived LSN
+	WriterLive          bool
+	Subscriptions       int
+}
+
+// Status is the store's and the nodes' view of a log. It may lag, which [Log.End] does not.
+type Status struct {
+	Info
+	Committed, Archived LSN
+	WriterLive          bool // some node hears a writer
+	Nodes               []NodeStatus
+}
+
+func (c *conn) survey(ctx context.Context, epoch uint64) ([]client.Answer, []NodeStatus) {
+	ctx, cancel := context.WithTimeout(ctx, surveyFor)
+	defer cancel()
+	// Whatever ends the wait, the answers so far are the result.
+	s, _ := run(ctx, c, func(g *link.Group) *client.Survey { return client.NewSurvey(g, wire.Probe{Epoch: epoch}) },
+		func(s *client.Survey) bool { return s.Count() == len(s.Answers) })
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	nodes := make([]NodeStatus, len(s.Answers))
+	for slot, a := range s.Answers {
+		n, h := &nodes[slot], a.Node
+		if n.Node = Node(c.client.cluster.Nodes[slot]); a.At == 0 {
+			continue
+		}
+		*n = NodeStatus{
+			Node: n.Node, Up: true, Disk: a.Disk.String(), Driver: "portable", MemoryOnly: h.MemoryOnly, Full: h.Full, StoreFailing: h.StoreFailing,
+			Workers: int(h.Workers), Logs: int(h.Logs), MemoryUsed: int64(h.MemoryUsed), MemoryLimit: int64(h.MemoryLimit),
+			DiskUsed: int64(h.DiskUsed), DiskLimit: int64(h.DiskLimit), RTT: a.RTT,
+		}
+		if n.TCP, n.MTU = c.group.Path(slot); h.Uring {
+			n.Driver = "io_uring"
+		}
+	}
+	return s.Answers, nodes
+}
+
+// Nodes asks every node how it is, and waits for them at most two seconds. It needs the nodes' key.
+func (c *Client) Nodes(ctx context.Context) ([]NodeStatus, error) {
+	key, err := meta.LoadNodeKey(ctx, c.store)
+	if err != nil {
+		return nil, public(err)
+	}
+	conn, err := c.dial(wire.LogID{}, "", link.Node, key, len(c.cluster.Nodes))
+	if err != nil {
+		return nil, err
+	}
+	defer conn.close()
+	_, nodes := conn.survey(ctx, 0)
+	return nodes, nil
+}
+
+// Status asks every node about the log, and waits for them at most two seconds. It needs only the read key.
+func (l *Log) Status(ctx context.Context) (Status, error) {
+	m, err := l.reload(ctx)
+	if err == nil {
+		_, err = l.key(ctx, link.Reader)
+	}
+	if err != nil {
+		return Status{}, public(err)
+	}
+	c, err := l.dial(ctx, link.Reader)
+	if err != nil {
+		return Status{}, err
+	}
+	defer l.release(c)
+	answers, nodes := c.survey(ctx, m.Last().Epoch)
+	s := Status{Info: infoOf(m), Committed: LSN(m.Mark().LSN), Archived: LSN(m.Archived), Nodes: nodes}
+	for slot, a := range answers {
+		if n := &nodes[slot]; n.Up {
+			n.Member, n.WriterLive, n.Subscriptions = m.Member(slot, a.Disk), a.WriterLive && !m.Closed, int(a.Subscribers)
+			n.Committed, n.Archived = LSN(m.Committed(a.Mark)), LSN(m.Clip(a.Archived.Epoch, a.Archived.LSN))
+			s.Committed, s.Archived, s.WriterLive = max(s.Committed, n.Committed), max(s.Archived, n.Archived), s.WriterLive || n.WriterLive
+		}
+	}
+	// Nodes forget a closed log once it is archived, and nodes that are down say nothing.
+	if !s.WriterLive && (s.Archived < s.Committed || !m.Closed) {
+		if end, err := archive.End(ctx, l.client.store, m); err == nil {
+			s.Archived, s.Committed = max(s.Archived, LSN(end)), max(s.Committed, LSN(end))
+		}
+	}
+	return s, nil
+}

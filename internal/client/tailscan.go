@@ -1,0 +1,100 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/wire"
+)
+
+// tailScan is what fenced nodes have said about the last epoch's records above the watermark.
+// Only that epoch matters: the spans have settled all earlier ones.
+type tailScan struct {
+	meta      *meta.Log
+	committed uint64 // the highest watermark; nodes may have evicted anything up to it
+	archived  uint64
+	from      uint64 // where the nodes' lists now start
+	nodes     []scanned
+}
+
+type scanned struct {
+	disk   wire.DiskID // zero until it answers
+	held   wire.Ranges
+	listed uint64 // it lacks whatever lies between from and here, and is not in held
+}
+
+func (t *tailScan) add(slot int, s *wire.State) {
+	n := &t.nodes[slot]
+	if n.disk != s.Disk {
+		*n = scanned{disk: s.Disk}
+	}
+	for _, r := range s.Held {
+		n.held.Add(r.From, r.To)
+	}
+	n.listed = s.Listed
+	t.committed = max(t.committed, t.meta.Committed(s.Mark))
+	t.archived = max(t.archived, t.meta.Clip(s.Archived.Epoch, s.Archived.LSN))
+}
+
+// end returns the last record before the first that no node has, and how many members say that they lack
+// that one. It reports false if a list is too short to tell, unless that list was asked for from there.
+func (t *tailScan) end() (end uint64, absent int, listed bool) {
+	next := max(t.committed+1, t.from)
+	for before := uint64(0); next != before; {
+		before = next
+		for _, n := range t.nodes {
+			next = n.held.Missing(next)
+		}
+	}
+	absent, listed = t.meta.Unfilled(), true
+	for slot, n := range t.nodes {
+		switch {
+		case n.disk == 0:
+		case next >= n.listed:
+			listed = listed && next == t.from
+		case t.meta.Member(slot, n.disk):
+			absent++
+		}
+	}
+	return next - 1, absent, listed
+}
+
+func (t *tailScan) answered() (count int) {
+	for _, n := range t.nodes {
+		if n.disk != 0 {
+			count++
+		}
+	}
+	return count
+}
+
+// disks returns the next span's members. A node that did not answer keeps its place.
+func (t *tailScan) disks() []wire.DiskID {
+	disks := make([]wire.DiskID, len(t.nodes))
+	copy(disks, t.meta.Disks)
+	for slot, n := range t.nodes {
+		if n.disk != 0 {
+			disks[slot] = n.disk
+		}
+	}
+	return disks
+}
+
+func (t *tailScan) straggler() bool { return slices.Contains(t.disks(), 0) }
+
+// holder returns the first slot from start on, going round, that has a record; or -1.
+func (t *tailScan) holder(lsn uint64, start int) int {
+	for i := range t.nodes {
+		if slot := (start + i) % len(t.nodes); t.nodes[slot].held.Missing(lsn) > lsn {
+			return slot
+		}
+	}
+	return -1
+}
+
+// doubt stops asking a node that did not deliver a record which it had listed.
+func (t *tailScan) doubt(slot int, lsn uint64) {
+	if n := &t.nodes[slot]; n.held.Missing(lsn) > lsn {
+		n.held = nil
+	}
+}

@@ -1,0 +1,239 @@
+// Package lognode runs a log node: it makes records durable in a local WAL, keeps each
+// log's tail in memory for readers, and moves committed records to the archive.
+//
+// A node acknowledges a record only once it is on disk, drops one only once the
+// archive holds it, and stops rather than go on after a failed write. Errors
+// from [Start] match btrlog.ErrConfig if retrying cannot help.
+package lognode
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/diskwal"
+	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/node"
+	"github.com/btrlog/pgbtrlog/internal/route"
+	"github.com/btrlog/pgbtrlog/internal/store"
+	"github.com/btrlog/pgbtrlog/internal/stream"
+	"github.com/btrlog/pgbtrlog/internal/wire"
+)
+
+// pageSize is the unit in which segments take memory.
+const pageSize = 32 << 10
+
+// Node is a running log node.
+type Node struct {
+	config    Config
+	addr      netip.AddrPort
+	driver    string
+	startedAt time.Time
+
+	store   store.Store
+	routes  *route.Table
+	dir     *dir
+	hub     *stream.Hub
+	core    *node.Node
+	drivers []*driver
+	syncs   histogram
+	grow    chan struct{}
+
+	ctx           context.Context // ends when the node stops
+	cancel        context.CancelFunc
+	stopping      atomic.Bool
+	workers, jobs sync.WaitGroup
+	once          sync.Once
+	err           error
+	done          chan struct{}
+}
+
+// Start replays the node's WAL and returns once its ports are open.
+// It waits out an outage of the store. The context governs only the start.
+func Start(ctx context.Context, c Config) (*Node, error) {
+	if err := c.complete(); err != nil {
+		return nil, err
+	}
+	n := &Node{config: c, driver: c.Driver, startedAt: time.Now(), grow: make(chan struct{}, 1), done: make(chan struct{})}
+	var err error
+	if n.addr, err = route.Resolve(ctx, c.Listen); err != nil {
+		return nil, err
+	}
+	config, err := n.join(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := n.recover(config); err != nil {
+		return nil, err
+	}
+	if err := n.serve(); err != nil {
+		n.stop(err)
+		<-n.done
+		return nil, err
+	}
+	return n, nil
+}
+
+// join reads the cluster and the nodes' key.
+func (n *Node) join(ctx context.Context) (node.Config, error) {
+	c := &n.config
+	config := node.Config{
+		PageSize: pageSize, MaxMemory: c.MaxMemory, MaxLogMemory: c.MaxLogMemory,
+		FlushAge: c.FlushAge, IdleAfter: c.IdleAfter, MoveAbove: c.MoveAbove, Logger: c.Logger,
+	}
+	read := func() (err error) {
+		if n.store, err = store.Open(ctx, c.Store); err != nil {
+			return err
+		}
+		if config.Cluster, err = meta.LoadCluster(ctx, n.store); err != nil {
+			return err
+		}
+		if config.Key, err = meta.LoadNodeKey(ctx, n.store); err != nil {
+			return err
+		}
+		return store.Check(ctx, n.store, meta.ScratchDir)
+	}
+	for attempt := 0; ; attempt++ {
+		err := read()
+		if meta.Permanent(err) {
+			return config, err
+		} else if err == nil {
+			break
+		}
+		if attempt == 0 && ctx.Err() == nil {
+			c.Logger.Warn("waiting for the store", "err", err)
+		}
+		select {
+		case <-ctx.Done():
+			return config, errors.Join(ctx.Err(), err)
+		case <-time.After(100 * time.Millisecond << min(attempt, 3)):
+		}
+	}
+	n.routes = route.NewTable(config.Cluster, c.MTU)
+	var err error
+	config.Slot, err = c.slot(ctx, config.Cluster, n.addr)
+	return config, err
+}
+
+func (n *Node) recover(config node.Config) (err error) {
+	c, recovery := &n.config, node.NewRecovery(config)
+	var wal *diskwal.WAL
+	if c.MemoryOnly {
+		c.Logger.Warn("memory-only mode: acknowledged records are on no disk, and are lost if a write quorum of nodes stops before they are archived")
+	} else {
+		if n.dir, err = openDir(c.Dir); err != nil {
+			return err
+		}
+		wal, err = diskwal.Open(n.dir, diskwal.Options{
+			Cluster: config.Cluster.ID, Slot: config.Slot, Rings: c.Workers, Geometry: diskwal.DefaultGeometry,
+			Preallocate: c.Preallocate, MaxBytes: c.MaxDisk, Random: random,
+		}, recovery)
+		if err != nil {
+			n.dir.close()
+			return fmt.Errorf("open %s: %w", c.Dir, err)
+		}
+		if wal.Loss != "" {
+			c.Logger.Error("the disk is damaged: it counts as a new one from now on, and its intact records are kept", "dir", c.Dir, "cause", wal.Loss)
+		}
+		if n.dir.buffered {
+			c.Logger.Warn("the file system refuses O_DIRECT: using synced writes through the page cache, which are slower", "dir", c.Dir)
+		}
+	}
+	n.core = recovery.Start(wal, c.Workers, func(worker int) node.Env {
+		n.drivers = append(n.drivers, &driver{node: n, index: worker})
+		return n.drivers[worker]
+	})
+	return nil
+}
+
+// serve starts the workers together, once all ports are bound.
+func (n *Node) serve() error {
+	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.hub = stream.NewHub(func(from netip.AddrPort, p []byte) {
+		n.drivers[0].post(letter{from: wire.Addr{AddrPort: from, TCP: true}, packet: p})
+	})
+	bound, begin := make(chan error), make(chan struct{})
+	defer close(begin)
+	for i, d := range n.drivers {
+		d.worker = n.core.Workers[i]
+		n.workers.Go(func() {
+			err := d.listen()
+			if bound <- err; err != nil {
+				return
+			}
+			<-begin
+			d.now = 0
+			if err := errors.Join(d.run(), d.loop.Close()); err != nil {
+				n.stop(err)
+			}
+		})
+		if err := <-bound; err != nil {
+			n.stopping.Store(true)
+			n.drivers = n.drivers[:i]
+			return fmt.Errorf("listen on UDP port %d, for worker %d of %d: %w", int(n.addr.Port())+i, i+1, len(n.core.Workers), err)
+		}
+	}
+	n.core.Uring = n.driver == uring
+	n.jobs.Go(n.growWAL)
+	if err := n.hub.Listen(n.addr); err != nil {
+		return fmt.Errorf("listen on TCP %s: %w", n.addr, err)
+	}
+	return nil
+}
+
+func (n *Node) growWAL() {
+	for failing := false; ; {
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-n.grow:
+		}
+		for n.core.Pool.Short() && n.ctx.Err() == nil {
+			err := n.core.Pool.Grow()
+			if err != nil && !failing {
+				n.config.Logger.Warn("the WAL cannot grow, and makes do with the files that it has", "err", err)
+			}
+			if failing = err != nil; failing {
+				select {
+				case <-n.ctx.Done():
+				case <-time.After(time.Second):
+				}
+			}
+		}
+	}
+}
+
+func (n *Node) stop(cause error) {
+	n.once.Do(func() {
+		n.err = cause
+		n.stopping.Store(true)
+		n.cancel()
+		for _, d := range n.drivers {
+			d.loop.Wake()
+		}
+		go func() {
+			n.workers.Wait()
+			_ = n.hub.Close() // it only drops packets
+			n.jobs.Wait()
+			if n.dir != nil {
+				n.dir.close()
+			}
+			close(n.done)
+		}()
+	})
+}
+
+// Done is closed once the node has stopped: by Close, or by itself, as after a failed write.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+// Close stops the node, and returns what stopped it earlier, if anything did.
+// It need not flush: all that the node acknowledged is on its disk.
+func (n *Node) Close() error {
+	n.stop(nil)
+	<-n.done
+	return n.err
+}
