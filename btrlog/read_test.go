@@ -17,7 +17,7 @@ func from(lsn btrlog.LSN) func([]byte) bool {
 }
 
 func TestScanAndSearchCrossArchiveAndNodes(t *testing.T) {
-	ctx, cluster, log := start(t)
+	ctx, cluster, log := start(t, func(c *lognode.Config) { c.Preallocate = 64 << 20 })
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 3 << 20, Window: 64})
 	const records, size, perSegment = 1000, 16 << 10, 192
 	write(ctx, t, w, records, size)
