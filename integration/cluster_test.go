@@ -313,7 +313,7 @@ func TestBusyLogsMoveBetweenWorkers(t *testing.T) {
 
 func TestIdleLogsAreDroppedAndDeletedOnesStayGone(t *testing.T) {
 	t.Parallel()
-	c := testbed.StartCluster(t, testbed.ClusterOptions{NodeArgs: []string{"--flush-age", "200ms"}})
+	c := testbed.StartCluster(t, testbed.ClusterOptions{NodeArgs: []string{"--flush-age", "200ms", "--idle-after", "500ms"}})
 	client := quietClient(t, c)
 	var logs []*appender
 	for i := range 10 {

@@ -50,6 +50,7 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 	f.Var((*byteSize)(&c.MaxDisk), "max-disk", "size of --dir above which appends must wait (default 2GiB)")
 	f.Var((*byteSize)(&c.Preallocate), "preallocate", "WAL files written in advance at start, at least 16MiB (default 256MiB)")
 	f.DurationVar(&c.FlushAge, "flush-age", 0, "age at which records are archived although their segment is not full (default 30s)")
+	f.DurationVar(&c.IdleAfter, "idle-after", 0, "time without a writer or reader after which a log is dropped from memory (default 30s)")
 	f.IntVar(&c.MoveAbove, "move-above", 0, "`packets` a second above which a worker hands logs to others (default 20000)")
 	f.IntVar(&c.MTU, "mtu", 0, "largest packet to send, in `bytes` (default: the route's)")
 	require(cmd, "listen")
