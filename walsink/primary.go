@@ -261,8 +261,7 @@ func (p *primary) holding(ctx context.Context, work func(context.Context) error)
 		case <-tick.C:
 			if err := p.keepAlive(); err != nil {
 				cancel()
-				<-done
-				return lostPrimary(err)
+				return errors.Join(lostPrimary(err), <-done)
 			}
 		}
 	}

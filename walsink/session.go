@@ -2,6 +2,7 @@ package walsink
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -22,6 +23,8 @@ const (
 	closeTimeout = 2 * time.Second
 	// rivalGrace is how long the nodes may go on calling a killed sink live.
 	rivalGrace = 6 * time.Second
+	// maxLock leaves room in a writer's label for the sink's process and host.
+	maxLock = 170
 	// checkName is the application name of every connection but the stream's.
 	checkName = DefaultName + " check"
 )
@@ -97,6 +100,9 @@ func (s *session) takeLog(ctx context.Context) error {
 	// A writer that came through our slot has lost it, so there is nobody to disturb, and no
 	// need to wait until the nodes have noticed.
 	lock := fmt.Sprintf(" through slot %s of %s", s.opts.Slot, s.primary.globalName())
+	if len(lock) > maxLock {
+		lock = fmt.Sprintf("%s... (%x)", lock[:maxLock-22], sha256.Sum256([]byte(lock)))[:maxLock-1] + ")"
+	}
 	if info.Closed || !strings.HasSuffix(info.Writer, lock) || newestTimeline(catalog) != s.primary.end.Timeline {
 		if err := s.checkBeforeTaking(ctx, info); err != nil {
 			return err

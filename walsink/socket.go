@@ -120,7 +120,7 @@ func (s *socket) wait(events int16, deadline *atomic.Int64) error {
 		return net.ErrClosed
 	}
 	_, err := unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: events}}, int(deadlineSlice.Milliseconds()))
-	if err == unix.EINTR { //nolint:errorlint // a bare errno
+	if err == unix.EINTR {
 		return nil
 	}
 	return os.NewSyscallError("poll", err)
