@@ -46,11 +46,10 @@ func (e *RangeError) Unwrap() error { return e.Err }
 
 // public gives an internal error one of the exported kinds.
 func public(err error) error {
-	var r *meta.RangeError
-	switch {
-	case errors.As(err, &r):
+	if r, ok := errors.AsType[*meta.RangeError](err); ok {
 		return &RangeError{LSN(r.First), LSN(r.Last), r.Err}
-	case err == nil || meta.Permanent(err) || errors.Is(err, ErrUnavailable):
+	}
+	if err == nil || meta.Permanent(err) || errors.Is(err, ErrUnavailable) {
 		return err
 	}
 	return fmt.Errorf("the store is %w: %w", ErrUnavailable, err)
