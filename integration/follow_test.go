@@ -10,7 +10,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/internal/testbed"
@@ -89,10 +88,12 @@ func waitReplayed(primary *testbed.Postgres, standbys ...*testbed.Postgres) {
 	}
 }
 
-// wantSameFiles waits until dir has the file last, and compares each finished file with its namesake.
+// wantSameFiles waits until both have the file last, and compares each finished file of dir with its namesake.
 func wantSameFiles(t *testing.T, dir, reference, last string, atLeast int) {
 	t.Helper()
-	testbed.Retry(t, last+" to be finished", func() error { _, err := os.Stat(filepath.Join(dir, last)); return err })
+	for _, path := range []string{filepath.Join(dir, last), filepath.Join(reference, last)} {
+		testbed.Retry(t, "a finished segment", func() error { _, err := os.Stat(path); return err })
+	}
 	paths, _ := filepath.Glob(filepath.Join(dir, "0*"))
 	paths = slices.DeleteFunc(paths, func(p string) bool { return strings.HasSuffix(p, ".partial") })
 	for _, path := range paths {
@@ -218,8 +219,7 @@ func TestStandbyVersionsFollowTwoFailovers(t *testing.T) {
 	load.Verify(late)
 
 	if last := finishSegment(f.primary); receiving {
-		wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 0)
-		testbed.Retry(t, "pg_receivewal", func() error { _, err := os.Stat(filepath.Join(received, last)); return err })
+		wantSameFiles(t, received, filepath.Join(f.primary.Dir, "pg_wal"), last, 5)
 		wantSameFiles(t, received, dir, last, 5)
 	}
 }
@@ -323,7 +323,7 @@ func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
 	// The sink and the nodes have read their keys already. The follower must do without them.
 	hidden := 0
 	testbed.Must(t, filepath.WalkDir(strings.TrimPrefix(f.cluster.Store, "file://"), func(path string, _ os.DirEntry, err error) error {
-		if name := filepath.Base(path); err == nil && (name == "write.key" || name == "nodes.key") {
+		if name := filepath.Base(path); err == nil && (strings.HasPrefix(name, "write-") || name == "node.key") {
 			hidden++
 			return os.Remove(path)
 		}
@@ -370,7 +370,7 @@ func TestFollowRefusals(t *testing.T) {
 	// A deleted log ends the follower, which could otherwise pass for a healthy, idle one.
 	f.sink.Kill()
 	testbed.Must(t, f.log.Delete(testbed.Context(t)))
-	if r := f.follower.Wait(); r.Code == 0 || !strings.Contains(r.Stderr, btrlog.ErrNotFound.Error()) {
+	if r := f.follower.Wait(); r.Code == 0 || !strings.Contains(r.Stderr, "deleted") {
 		t.Errorf("after the log was deleted: %+v", r)
 	}
 }
