@@ -2,7 +2,8 @@ package integration
 
 import (
 	"context"
-	"crypto/ed25519"
+	"crypto/ecdsa"
+	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
@@ -281,10 +282,10 @@ func TestSinkLogsInAsLibpqDoes(t *testing.T) {
 }
 
 func sinkCertificate(t *testing.T) (certificate, key string) {
-	public, private, err := ed25519.GenerateKey(nil)
+	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	testbed.Must(t, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
 	testbed.Must(t, err)
 	keyDER, err := x509.MarshalPKCS8PrivateKey(private)
 	testbed.Must(t, err)
@@ -320,9 +321,11 @@ func TestSinkRelaysFeedbackAndReportsItsStatus(t *testing.T) {
 	})
 }
 
-// It counts this process's allocations, so it is not parallel, and the nodes and clients run outside.
+// It changes the process's profiling rate, so it is not parallel.
 func TestSinkDoesNotAllocatePerCommit(t *testing.T) {
 	r := &sinkRig{t: t, cluster: testbed.StartCluster(t, testbed.ClusterOptions{}), primary: testbed.StartPostgres(t, testbed.PostgresOptions{})}
+	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
+	runtime.MemProfileRate = 1
 	sink, err := walsink.New(r.primary.ConnInfo(), &walsink.Options{Logger: testbed.Logger(t)})
 	testbed.Must(t, err)
 	ctx, stop := context.WithCancel(t.Context())
@@ -332,19 +335,17 @@ func TestSinkDoesNotAllocatePerCommit(t *testing.T) {
 	r.protect()
 	testbed.Eventually(t, "protection", func() bool { return sink.Stats().Protected })
 
-	const commits = 2000
+	const commits = 1000
 	r.primary.WriteFile("script", "insert into marks values ('x')")
 	pgbench := r.primary.Tool("pgbench", "-n", "-t", fmt.Sprint(commits), "-f", filepath.Join(r.primary.Dir, "script"))
 	pgbench.MustRun(t)
-	var before, after runtime.MemStats
-	began := time.Now()
-	runtime.ReadMemStats(&before)
+	began, before := time.Now(), sinkAllocations()
 	pgbench.MustRun(t)
-	runtime.ReadMemStats(&after)
-	// The checks that run every few seconds, off the commit path, do allocate.
-	allowed := 1000 + uint64(300*time.Since(began).Seconds())
-	if n := after.Mallocs - before.Mallocs; n > allowed {
-		t.Errorf("%d allocations during %d commits", n, commits)
+	// Buffers may still grow, and on a busy machine there are resends and idle seconds.
+	n := sinkAllocations() - before
+	t.Logf("%d allocations to warm up, then %d during %d commits", before, n, commits)
+	if before == 0 || n > commits/10 {
+		t.Error("the commit path allocates, or the profile does not show it")
 	}
 
 	stats, observed := sink.Stats(), uint64(0)
@@ -354,4 +355,22 @@ func TestSinkDoesNotAllocatePerCommit(t *testing.T) {
 	if observed < 2*commits-1 || stats.CommitLatency.Sum <= 0 || stats.Timeline != 1 || stats.Flushed == 0 || stats.LastCommit.Before(began) || !stats.Writer.Quorum {
 		t.Errorf("after %d commits: %+v", 2*commits, stats)
 	}
+}
+
+// sinkAllocations counts what the goroutine on the commit path has allocated so far.
+func sinkAllocations() (count int64) {
+	runtime.GC() // the profile lags by two collections
+	runtime.GC()
+	n, _ := runtime.MemProfile(nil, true)
+	records := make([]runtime.MemProfileRecord, 2*n+100)
+	n, _ = runtime.MemProfile(records, true)
+	for _, record := range records[:n] {
+		for frames, more := runtime.CallersFrames(record.Stack()), true; more; {
+			var frame runtime.Frame
+			if frame, more = frames.Next(); strings.HasSuffix(frame.Function, "walsink.(*pump).run") {
+				count += record.AllocObjects
+			}
+		}
+	}
+	return count
 }

@@ -79,7 +79,7 @@ func allZero(b []byte) bool { return len(b) == 0 || b[0] == 0 && bytes.Equal(b[1
 
 func differs(p *primary, at pglog.Point) error {
 	return failf(ErrRefused, "the WAL of %v differs from the log's at %v. It is a copy that went its own way, or it lost WAL and wrote other WAL in its place. "+
-		"Restore from the log, or give it a log of its own", p.server, at)
+		"Restore from the log, or give it a log of its own", p.Server, at)
 }
 
 // readLog shows visit a range of one run, until visit fails.

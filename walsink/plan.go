@@ -42,15 +42,15 @@ func checkCatalog(c pglog.Catalog, p *primary) error {
 		return nil
 	case c.SystemID != p.SystemID:
 		return failf(errOtherSystem, "%v is another cluster: its system ID is %d, and the log's is %d; give each cluster a log of its own",
-			p.server, p.SystemID, c.SystemID)
+			p.Server, p.SystemID, c.SystemID)
 	case c.SegmentSize != p.SegmentSize:
 		return failf(errOtherSystem, "%v has WAL segments of %v, and the log has segments of %v; after pg_resetwal, start a new log",
-			p.server, p.SegmentSize, c.SegmentSize)
+			p.Server, p.SegmentSize, c.SegmentSize)
 	case own < newestTimeline(c):
 		return failf(ErrDeposed, "%v is on timeline %d, but the log has moved on to timeline %d; stop this primary, or rewind it into a standby",
-			p.server, own, newestTimeline(c))
+			p.Server, own, newestTimeline(c))
 	case own <= c.Ended:
-		return failf(ErrDeposed, "%v is on timeline %d, which has been fenced; if that was a mistake, run btrlog fence --lift", p.server, own)
+		return failf(ErrDeposed, "%v is on timeline %d, which has been fenced; if that was a mistake, run btrlog fence --lift", p.Server, own)
 	}
 	return nil
 }
@@ -76,14 +76,14 @@ func (pl *planner) run(ctx context.Context) error {
 	if err := pl.checkPast(ctx, ours); err != nil {
 		return err
 	}
-	err := pl.route(ctx, ours)
+	err := pl.route(ours)
 	if err == nil {
 		err = pl.checkJoin(ctx)
 	}
 	if !errors.Is(err, errRemoved) {
 		return err
 	}
-	lack := fmt.Sprintf("the log ends at %v, and %v has already removed WAL that leads from there to %v", view.End, p.server, p.end)
+	lack := fmt.Sprintf("the log ends at %v, and %v has already removed WAL that leads from there to %v", view.End, p.Server, p.end)
 	if !pl.opts.AllowGap {
 		return failf(ErrRefused, "%s; to start again from what it has, run the sink once with --allow-gap and take a new base backup", lack)
 	}
@@ -114,10 +114,10 @@ func (pl *planner) checkPast(ctx context.Context, ours path) error {
 		const advice = "It is a copy, or it has lost WAL. Restore from the log, or give it a log of its own"
 		if !bytes.Equal(current.File, p.file) {
 			return failf(ErrRefused, "%v and the log both have a timeline %d, but with different histories (forked at %v and at %v). %s",
-				p.server, current.Timeline, p.history.Begin(), current.History.Begin(), advice)
+				p.Server, current.Timeline, p.history.Begin(), current.History.Begin(), advice)
 		}
 		if p.end.Pos < current.End {
-			return failf(ErrRefused, "the WAL of %v ends at %v, before the log's, which ends at %v. %s", p.server, p.end, current.End, advice)
+			return failf(ErrRefused, "the WAL of %v ends at %v, before the log's, which ends at %v. %s", p.Server, p.end, current.End, advice)
 		}
 		return nil
 	}
@@ -131,7 +131,7 @@ func (pl *planner) checkPast(ctx context.Context, ours path) error {
 func (pl *planner) checkRewind(ctx context.Context, logged path, fork pgwal.Pos) error {
 	last := logged[len(logged)-1]
 	what := fmt.Sprintf("timeline %d of %v leaves the log's WAL at %v, but the log goes on to %v on timeline %d",
-		pl.primary.end.Timeline, pl.primary.server, fork, last.end, last.timeline)
+		pl.primary.end.Timeline, pl.primary.Server, fork, last.end, last.timeline)
 	if pl.opts.AllowRewind {
 		pl.warnings = append(pl.warnings, what+"; both branches stay in the log")
 		return nil
@@ -149,7 +149,7 @@ func (pl *planner) checkRewind(ctx context.Context, logged path, fork pgwal.Pos)
 }
 
 // route finds the legs. A parent is completed up to its fork, so that standbys can follow it there.
-func (pl *planner) route(ctx context.Context, ours path) error {
+func (pl *planner) route(ours path) error {
 	p, view := pl.primary, pl.view
 	for i, s := range ours {
 		from := pglog.Point{Timeline: s.timeline, Pos: p.SegmentSize.Start(s.begin)}
@@ -168,9 +168,9 @@ func (pl *planner) route(ctx context.Context, ours path) error {
 				return errRemoved
 			}
 		}
-		file, err := p.historyFile(ctx, s.timeline)
-		if err != nil {
-			return err
+		file := pgwal.AncestorFile(s.timeline, p.file)
+		if last := view.Runs[len(view.Runs)-1]; last.Timeline == s.timeline && last.Published() {
+			file = last.File
 		}
 		pl.legs = append(pl.legs, leg{from, s.end, file})
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
@@ -24,7 +25,7 @@ const senderTimeout = "8s"
 
 // primary is a physical replication connection, and what its server said about itself.
 type primary struct {
-	server
+	conninfo.Server
 	pg      *pgconn.PgConn
 	socket  *socket
 	frames  *frames
@@ -37,12 +38,12 @@ type primary struct {
 }
 
 // dialPrimary connects to a server, at the given address if that is not nil.
-func dialPrimary(ctx context.Context, s server, at net.Addr, name string, timeout time.Duration) (*primary, error) {
-	config, err := s.config("true", name)
+func dialPrimary(ctx context.Context, s conninfo.Server, at net.Addr, name string, timeout time.Duration) (*primary, error) {
+	config, err := s.Config("true", name)
 	if err != nil {
 		return nil, err
 	}
-	p := &primary{server: s, timeout: timeout}
+	p := &primary{Server: s, timeout: timeout}
 	dial := config.DialFunc
 	config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
 		if at != nil {
@@ -79,14 +80,14 @@ func dialPrimary(ctx context.Context, s server, at net.Addr, name string, timeou
 }
 
 func (p *primary) close() {
-	hangUp(p.pg)
+	conninfo.HangUp(p.pg)
 	_ = p.socket.Close() // after a failure pgconn would take its time
 }
 
 func (p *primary) ask(ctx context.Context, columns int, command string) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, p.timeout)
 	defer cancel()
-	return queryRow(ctx, p.pg, columns, command)
+	return conninfo.QueryRow(ctx, p.pg, columns, command)
 }
 
 func (p *primary) describe(ctx context.Context) error {
@@ -97,24 +98,26 @@ func (p *primary) describe(ctx context.Context) error {
 	case "on":
 		return errStandby
 	case "":
-		return failf(ErrRefused, "%v is PostgreSQL %s; the sink needs 14 or later", p.server, p.ServerVersion)
+		return failf(ErrRefused, "%v is PostgreSQL %s; the sink needs 14 or later", p.Server, p.ServerVersion)
 	}
-	size, err := queryValue(ctx, p.pg, "SHOW wal_segment_size")
+	size, err := conninfo.QueryValue(ctx, p.pg, "SHOW wal_segment_size")
 	if err != nil {
 		return err
 	}
 	if p.SegmentSize, err = pgwal.ParseSegmentSize(size); err != nil {
 		return err
 	}
-	if p.DataDirectoryMode, err = queryValue(ctx, p.pg, "SHOW data_directory_mode"); err != nil {
+	if p.DataDirectoryMode, err = conninfo.QueryValue(ctx, p.pg, "SHOW data_directory_mode"); err != nil {
 		return err
 	}
-	if p.SystemID, p.end, err = identify(ctx, p.pg); err != nil {
+	if p.SystemID, p.end, err = identify(ctx, p.pg); err != nil || p.end.Timeline == 1 {
 		return err
 	}
-	if p.file, err = p.historyFile(ctx, p.end.Timeline); err != nil {
+	history, err := pglogrepl.TimelineHistory(ctx, p.pg, int32(p.end.Timeline))
+	if err != nil {
 		return err
 	}
+	p.file = history.Content
 	p.history, err = pgwal.ParseHistory(p.end.Timeline, p.file)
 	return err
 }
@@ -126,16 +129,6 @@ func identify(ctx context.Context, pg *pgconn.PgConn) (systemID uint64, end pglo
 	}
 	systemID, err = strconv.ParseUint(system.SystemID, 10, 64)
 	return systemID, pglog.Point{Timeline: pgwal.Timeline(system.Timeline), Pos: pgwal.Pos(system.XLogPos)}, err
-}
-
-func (p *primary) historyFile(ctx context.Context, t pgwal.Timeline) ([]byte, error) {
-	if t == 1 {
-		return nil, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, p.timeout)
-	defer cancel()
-	history, err := pglogrepl.TimelineHistory(ctx, p.pg, int32(t))
-	return history.Content, err
 }
 
 // start begins a stream at a position of the primary's past, through the slot if one is named.

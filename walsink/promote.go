@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/internal/sinknote"
@@ -34,7 +35,7 @@ const (
 // It returns where the old timeline ended. It checks the standby first, and fences nothing if that
 // cannot take over. A later failure leaves the fence in place, and Promote can be repeated.
 // The role needs REPLICATION and the right to call pg_promote.
-func Promote(ctx context.Context, log *btrlog.Log, conninfo string, o *PromoteOptions) (walsource.Point, error) {
+func Promote(ctx context.Context, log *btrlog.Log, connString string, o *PromoteOptions) (walsource.Point, error) {
 	var opts PromoteOptions
 	if o != nil {
 		opts = *o
@@ -46,7 +47,7 @@ func Promote(ctx context.Context, log *btrlog.Log, conninfo string, o *PromoteOp
 	if err := checkSlotName(opts.Slot); err != nil {
 		return walsource.Point{}, err
 	}
-	servers, _, err := parseServers(conninfo)
+	servers, _, err := conninfo.Parse(connString)
 	if err != nil {
 		return walsource.Point{}, err
 	}
@@ -54,11 +55,11 @@ func Promote(ctx context.Context, log *btrlog.Log, conninfo string, o *PromoteOp
 		return walsource.Point{}, failf(btrlog.ErrConfig, "the connection string lists %d hosts; name only the standby to promote", len(servers))
 	}
 	// This kind of connection takes both SQL and IDENTIFY_SYSTEM, which alone tells the timeline being replayed.
-	pg, err := servers[0].connect(ctx, "database", DefaultName+" promote")
+	pg, err := servers[0].Connect(ctx, "database", DefaultName+" promote")
 	if err != nil {
 		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", loginError(err))
 	}
-	defer hangUp(pg)
+	defer conninfo.HangUp(pg)
 	s := standby{servers[0], pg, cmp.Or(opts.Logger, slog.Default())}
 	timeline, err := s.prepare(ctx, log, opts.Slot)
 	if err != nil {
@@ -71,13 +72,13 @@ func Promote(ctx context.Context, log *btrlog.Log, conninfo string, o *PromoteOp
 	end := walsource.Point{Timeline: run.Timeline, Pos: run.End}
 	s.logger.Info("fenced", "timeline", end.Timeline, "position", end.Pos)
 	if err := s.awaitReplay(ctx, view, run); err != nil {
-		return end, fmt.Errorf("the log is fenced at %v, but %v was not promoted: %w", end, s.server, err)
+		return end, fmt.Errorf("the log is fenced at %v, but %v was not promoted: %w", end, s.Server, err)
 	}
 	return end, s.promote(ctx, view, timeline)
 }
 
 type standby struct {
-	server
+	conninfo.Server
 	pg     *pgconn.PgConn
 	logger *slog.Logger
 }
@@ -96,19 +97,19 @@ func (s standby) prepare(ctx context.Context, log *btrlog.Log, slot string) (pgw
 		return 0, err
 	}
 	if systemID != catalog.SystemID {
-		return 0, failf(ErrRefused, "%v is another cluster: its system ID is %d, and the log's is %d", s.server, systemID, catalog.SystemID)
+		return 0, failf(ErrRefused, "%v is another cluster: its system ID is %d, and the log's is %d", s.Server, systemID, catalog.SystemID)
 	}
-	row, err := queryRow(ctx, s.pg, 2, `SELECT CASE WHEN pg_is_in_recovery() THEN pg_is_wal_replay_paused() END,
+	row, err := conninfo.QueryRow(ctx, s.pg, 2, `SELECT CASE WHEN pg_is_in_recovery() THEN pg_is_wal_replay_paused() END,
 		has_function_privilege('pg_catalog.pg_promote(boolean, integer)', 'EXECUTE')`)
 	switch {
 	case err != nil:
 		return 0, err
 	case row[0] == "":
-		return 0, failf(ErrRefused, "%v is not a standby; if it was promoted already, start a sink for it", s.server)
+		return 0, failf(ErrRefused, "%v is not a standby; if it was promoted already, start a sink for it", s.Server)
 	case row[0] == "t":
-		return 0, failf(ErrRefused, "replay is paused on %v; run SELECT pg_wal_replay_resume() there", s.server)
+		return 0, failf(ErrRefused, "replay is paused on %v; run SELECT pg_wal_replay_resume() there", s.Server)
 	case row[1] != "t":
-		return 0, failf(btrlog.ErrConfig, "this role may not promote %v; use a superuser, or GRANT EXECUTE ON FUNCTION pg_promote", s.server)
+		return 0, failf(btrlog.ErrConfig, "this role may not promote %v; use a superuser, or GRANT EXECUTE ON FUNCTION pg_promote", s.Server)
 	}
 	newest := catalog.Runs[len(catalog.Runs)-1]
 	if _, err := s.replayed(ctx, newest); err != nil {
@@ -122,12 +123,12 @@ func (s standby) prepare(ctx context.Context, log *btrlog.Log, slot string) (pgw
 // replayed returns the standby's position, which counts only if it lies on the way to run's end.
 func (s standby) replayed(ctx context.Context, run pglog.Run) (pgwal.Pos, error) {
 	// The timeline is read second, so it is at least as new as the position.
-	text, err := queryValue(ctx, s.pg, "SELECT CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() END")
+	text, err := conninfo.QueryValue(ctx, s.pg, "SELECT CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() END")
 	if err != nil {
 		return 0, err
 	}
 	if text == "" {
-		return 0, failf(ErrRefused, "%v has left recovery on its own", s.server)
+		return 0, failf(ErrRefused, "%v has left recovery on its own", s.Server)
 	}
 	pos, err := pgwal.ParsePos(text)
 	if err != nil {
@@ -143,7 +144,7 @@ func (s standby) replayed(ctx context.Context, run pglog.Run) (pgwal.Pos, error)
 		}
 	}
 	return 0, failf(ErrRefused, "%v has replayed to %v on timeline %d, which does not lead to the log's timeline %d; rewind it, or choose another standby",
-		s.server, pos, at.Timeline, run.Timeline)
+		s.Server, pos, at.Timeline, run.Timeline)
 }
 
 func (s standby) awaitReplay(ctx context.Context, view *pglog.View, run pglog.Run) error {
@@ -178,17 +179,17 @@ func (s standby) promote(ctx context.Context, view *pglog.View, timeline pgwal.T
 		return checkStillFenced(view.Log, *c, timeline)
 	})
 	if err != nil {
-		return fmt.Errorf("%v was not promoted: %w", s.server, err)
+		return fmt.Errorf("%v was not promoted: %w", s.Server, err)
 	}
-	signalled, err := queryValue(ctx, s.pg, "SELECT pg_promote(false)")
+	signalled, err := conninfo.QueryValue(ctx, s.pg, "SELECT pg_promote(false)")
 	if err == nil && signalled != "t" {
 		err = errors.New("pg_promote failed; see the server's log")
 	}
 	for recovering := "t"; err == nil && recovering == "t"; sleep(ctx, replayPoll) {
-		recovering, err = queryValue(ctx, s.pg, "SELECT pg_is_in_recovery()")
+		recovering, err = conninfo.QueryValue(ctx, s.pg, "SELECT pg_is_in_recovery()")
 	}
 	if err != nil {
-		return fmt.Errorf("%v has replayed the whole log, but its promotion is not confirmed: %w", s.server, err)
+		return fmt.Errorf("%v has replayed the whole log, but its promotion is not confirmed: %w", s.Server, err)
 	}
 	return nil
 }

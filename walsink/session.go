@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 )
@@ -44,7 +45,7 @@ type session struct {
 	feedback atomic.Pointer[downstream.Horizon] // nil until it is known
 }
 
-func (s *session) run(ctx context.Context, at server) (err error) {
+func (s *session) run(ctx context.Context, at conninfo.Server) (err error) {
 	if s.primary, err = dialPrimary(ctx, at, nil, s.opts.ApplicationName, s.opts.PrimaryTimeout); err != nil {
 		return err
 	}
@@ -99,7 +100,7 @@ func (s *session) takeLog(ctx context.Context) error {
 	}
 	// A writer that came through our slot has lost it, so there is nobody to disturb, and no
 	// need to wait until the nodes have noticed.
-	lock := fmt.Sprintf(" through slot %s of %s", s.opts.Slot, s.primary.globalName())
+	lock := fmt.Sprintf(" through slot %s of %s", s.opts.Slot, s.primary.GlobalName())
 	if len(lock) > maxLock {
 		lock = fmt.Sprintf("%s... (%x)", lock[:maxLock-22], sha256.Sum256([]byte(lock)))[:maxLock-1] + ")"
 	}
@@ -110,7 +111,7 @@ func (s *session) takeLog(ctx context.Context) error {
 	}
 	err = s.withNodes(ctx, func(ctx context.Context) (err error) {
 		s.writer, err = s.log.OpenWriter(ctx, &btrlog.WriterOptions{
-			Label:         fmt.Sprintf("sink %d at %s%s", os.Getpid(), hostname(), lock),
+			Label:         fmt.Sprintf("sink %d at %s%s", os.Getpid(), conninfo.Hostname(), lock),
 			IfWriterToken: &info.WriterToken,
 			Window:        window,
 		})
@@ -152,7 +153,7 @@ func (s *session) checkBeforeTaking(ctx context.Context, info btrlog.Info) error
 	case time.Since(s.rivalSince) > rivalGrace:
 		return failf(errSuccessor, "%v is at %v, but the log, at %v, still has a live sink (%s): every commit that it acknowledges from now on is at stake. "+
 			"If this server is a rehearsal copy, give it a log of its own. If it is to replace that primary, run btrlog fence first",
-			s.primary.server, s.primary.end, s.plan.view.End, rival)
+			s.primary.Server, s.primary.end, s.plan.view.End, rival)
 	}
 	return fmt.Errorf("the log has another live sink (%s)", rival)
 }
@@ -167,7 +168,7 @@ func (s *session) makePlan(ctx context.Context, rival string, load func(context.
 		return err
 	}
 	// Connecting after the load means that a healthy primary's end is not before the log's.
-	p, err := dialPrimary(ctx, s.primary.server, s.primary.socket.RemoteAddr(), checkName, s.opts.PrimaryTimeout)
+	p, err := dialPrimary(ctx, s.primary.Server, s.primary.socket.RemoteAddr(), checkName, s.opts.PrimaryTimeout)
 	if err != nil {
 		return err
 	}
@@ -255,7 +256,7 @@ func (s *session) begin(ctx context.Context, end pglog.Point, l leg) error {
 		})
 	})
 	if errors.Is(err, pglog.ErrOutOfOrder) {
-		return failf(ErrRefused, "%v cannot continue this log: %w. Restore from the log, or give it a log of its own", p.server, err)
+		return failf(ErrRefused, "%v cannot continue this log: %w. Restore from the log, or give it a log of its own", p.Server, err)
 	} else if err != nil {
 		return err // the next attempt's guards will explain a fence
 	}

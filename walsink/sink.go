@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 )
 
 // The defaults of Options.
@@ -45,7 +46,7 @@ type Options struct {
 // Sink streams one cluster's WAL into one log. It keeps nothing on local disk.
 type Sink struct {
 	opts     Options
-	servers  []server
+	servers  []conninfo.Server
 	counters counters
 
 	// settled is set once the sink has streamed or stood by. From then on nobody is watching its
@@ -53,21 +54,21 @@ type Sink struct {
 	settled    bool
 	rivalSince time.Time // when another live sink was first seen
 	busySince  time.Time // when the slot was first seen busy
-	noSQL      map[server]bool
+	noSQL      map[conninfo.Server]bool
 	complaint  string
 	complained time.Time
 }
 
-// New checks the settings. conninfo is a libpq connection string, as a URL or keywords; the PG*
+// New checks the settings. connString is a libpq connection string, as a URL or keywords; the PG*
 // variables and .pgpass fill it in. If it lists several hosts, the sink finds the primary among them.
-func New(conninfo string, o *Options) (*Sink, error) {
-	s := &Sink{noSQL: map[server]bool{}}
+func New(connString string, o *Options) (*Sink, error) {
+	s := &Sink{noSQL: map[conninfo.Server]bool{}}
 	if o != nil {
 		s.opts = *o
 	}
 	var name string
 	var err error
-	if s.servers, name, err = parseServers(conninfo); err != nil {
+	if s.servers, name, err = conninfo.Parse(connString); err != nil {
 		return nil, err
 	}
 	o = &s.opts
@@ -184,7 +185,7 @@ func (s *Sink) isVerdict(err error) bool {
 // strangerGrace is how long a sink that holds the slot may take to enter itself in a new log.
 const strangerGrace = 30 * time.Second
 
-func (s *Sink) standBy(ctx context.Context, at server, logIsNew bool) error {
+func (s *Sink) standBy(ctx context.Context, at conninfo.Server, logIsNew bool) error {
 	if s.busySince.IsZero() {
 		s.busySince = time.Now()
 		s.opts.Logger.Info("the slot is in use; standing by as a spare", "slot", s.opts.Slot, "primary", at.String())

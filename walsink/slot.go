@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
 
@@ -86,24 +87,24 @@ const (
 
 // awaitSlot returns when the slot may be free. It asks by SQL where the role may log in that way,
 // because each attempt to stream from a busy slot puts an error into the primary's log.
-func (s *Sink) awaitSlot(ctx context.Context, at server, patient bool) {
+func (s *Sink) awaitSlot(ctx context.Context, at conninfo.Server, patient bool) {
 	for s.slotStaysBusy(ctx, at) && patient {
 	}
 }
 
-func (s *Sink) slotStaysBusy(ctx context.Context, at server) bool {
+func (s *Sink) slotStaysBusy(ctx context.Context, at conninfo.Server) bool {
 	pg, err := s.connectSQL(ctx, at)
 	if err != nil {
 		sleep(ctx, time.Second)
 		return false
 	}
-	defer hangUp(pg)
+	defer conninfo.HangUp(pg)
 	ctx, cancel := context.WithTimeout(ctx, spareVisit+s.opts.PrimaryTimeout)
 	defer cancel()
 	query := fmt.Sprintf("SELECT count(*) FROM pg_catalog.pg_replication_slots WHERE active AND slot_name = '%s'", s.opts.Slot)
 	for range spareVisit / sparePoll {
 		sleep(ctx, sparePoll)
-		if busy, err := queryValue(ctx, pg, query); err != nil || busy == "0" {
+		if busy, err := conninfo.QueryValue(ctx, pg, query); err != nil || busy == "0" {
 			return false
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/sinknote"
@@ -101,28 +102,28 @@ func (s *session) fenced(ctx context.Context) bool {
 func (s *session) judgePrimary(ctx context.Context) (syncrep.Waits, string, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.opts.PrimaryTimeout)
 	defer cancel()
-	pg, err := s.connectSQL(ctx, s.primary.server)
+	pg, err := s.connectSQL(ctx, s.primary.Server)
 	if err != nil {
-		if pg, err = s.primary.connect(ctx, "true", checkName); err != nil {
+		if pg, err = s.primary.Connect(ctx, "true", checkName); err != nil {
 			return "", "", err
 		}
 	}
-	defer hangUp(pg)
-	names, err := queryValue(ctx, pg, "SHOW synchronous_standby_names")
+	defer conninfo.HangUp(pg)
+	names, err := conninfo.QueryValue(ctx, pg, "SHOW synchronous_standby_names")
 	if err != nil {
 		return "", "", err
 	}
-	level, err := queryValue(ctx, pg, "SHOW synchronous_commit")
+	level, err := conninfo.QueryValue(ctx, pg, "SHOW synchronous_commit")
 	waits, reason := syncrep.Judge(names, level, s.opts.ApplicationName)
 	return waits, reason, err
 }
 
 // connectSQL remembers a server that allows the role only replication, so as not to fill its log.
-func (s *Sink) connectSQL(ctx context.Context, at server) (*pgconn.PgConn, error) {
+func (s *Sink) connectSQL(ctx context.Context, at conninfo.Server) (*pgconn.PgConn, error) {
 	if s.noSQL[at] {
 		return nil, btrlog.ErrConfig
 	}
-	pg, err := at.connect(ctx, "", checkName)
+	pg, err := at.Connect(ctx, "", checkName)
 	s.noSQL[at] = errors.Is(loginError(err), btrlog.ErrConfig)
 	return pg, err
 }

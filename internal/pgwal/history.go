@@ -1,6 +1,7 @@
 package pgwal
 
 import (
+	"bytes"
 	"fmt"
 	"strings"
 )
@@ -89,4 +90,20 @@ func (h History) After(own, t Timeline) Timeline {
 		}
 	}
 	return own
+}
+
+// AncestorFile cuts the history file of the ancestor t from a descendant's, which is a copy of its
+// parent's, an empty line and a line of its own. A server need not keep its ancestors' files.
+func AncestorFile(t Timeline, descendant []byte) []byte {
+	end := 0
+	for line := range bytes.Lines(descendant) {
+		if _, err := ParseHistory(t, line); err != nil {
+			if bytes.HasSuffix(descendant[:end], []byte("\n\n")) {
+				end--
+			}
+			break // the line on which t itself is left
+		}
+		end += len(line)
+	}
+	return bytes.Clone(descendant[:end])
 }

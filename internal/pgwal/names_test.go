@@ -77,6 +77,17 @@ func TestHistory(t *testing.T) {
 	}
 }
 
+func TestAncestorFileIsExact(t *testing.T) {
+	second := "1\t0/100\tbefore 2026-01-02 03:04:05+00\n\n"
+	third := second + "\n2\t0/200\tno recovery target specified\n"
+	fifth := third + "\n3\t0/300\treached consistency\n"
+	for timeline, want := range map[Timeline]string{1: "", 2: second, 3: third, 5: fifth} {
+		if got := AncestorFile(timeline, []byte(fifth)); string(got) != want {
+			t.Errorf("timeline %d: %q, want %q", timeline, got, want)
+		}
+	}
+}
+
 func FuzzNames(f *testing.F) {
 	for _, seed := range []string{"16/b374d848", "0000000A00000016000000B3", "00000002.history", "16MB", "1\t0/100\twhy\n"} {
 		f.Add(seed)

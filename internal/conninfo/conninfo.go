@@ -1,4 +1,7 @@
-package walsink
+// Package conninfo connects to the hosts of a libpq connection string one by one, as libpq would.
+//
+// No error from it holds a password.
+package conninfo
 
 import (
 	"cmp"
@@ -17,66 +20,68 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/meta"
 )
 
 const defaultConnectTimeout = 5 * time.Second
 
-// server is one host of a connection string. The string is parsed anew for each connection, so
+// Server is one host of a connection string. The string is parsed anew for each connection, so
 // that each host gets its own password from .pgpass, and rotated files take effect.
-type server struct {
+type Server struct {
 	conninfo string
 	host     string
 	port     uint16
 }
 
-// parseServers returns the hosts of a connection string, and its application name if it has one.
-func parseServers(conninfo string) (servers []server, applicationName string, err error) {
-	config, err := parseConninfo(conninfo)
+// Parse returns the hosts of a connection string, and its application name if it has one.
+func Parse(conninfo string) (servers []Server, applicationName string, err error) {
+	config, err := parse(conninfo)
 	if err != nil {
 		return nil, "", err
 	}
-	servers = []server{{conninfo, config.Host, config.Port}}
+	servers = []Server{{conninfo, config.Host, config.Port}}
 	for _, f := range config.Fallbacks {
-		if s := (server{conninfo, f.Host, f.Port}); !slices.Contains(servers, s) {
+		if s := (Server{conninfo, f.Host, f.Port}); !slices.Contains(servers, s) {
 			servers = append(servers, s)
 		}
 	}
 	return servers, config.RuntimeParams["application_name"], nil
 }
 
-func parseConninfo(conninfo string) (*pgconn.Config, error) {
+func parse(conninfo string) (*pgconn.Config, error) {
 	config, err := pgconn.ParseConfig(conninfo)
 	if bad, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
 		bad.ConnString = "..." // in a malformed string, a password cannot be told from the rest
 	}
 	if err != nil {
-		return nil, classed{btrlog.ErrConfig, fmt.Errorf("the connection string: %w", err)}
+		return nil, meta.Errorf(btrlog.ErrConfig, "the connection string: %v", err)
 	}
 	return config, nil
 }
 
-func (s server) String() string {
+func (s Server) String() string {
 	_, address := pgconn.NetworkAddress(s.host, s.port)
 	return address
 }
 
-// globalName is the address in a form that means the same server on every machine.
-func (s server) globalName() string {
+// GlobalName is the address in a form that means the same server on every machine.
+func (s Server) GlobalName() string {
 	if network, _ := pgconn.NetworkAddress(s.host, s.port); network == "unix" || s.host == "localhost" || net.ParseIP(s.host).IsLoopback() {
-		return s.String() + " at " + hostname()
+		return s.String() + " at " + Hostname()
 	}
 	return s.String()
 }
 
-func hostname() string {
+// Hostname names this machine.
+func Hostname() string {
 	name, _ := os.Hostname()
 	return cmp.Or(name, "an unnamed host")
 }
 
-// config returns the settings for this host alone. replication is "true", "database" or empty.
-func (s server) config(replication, applicationName string) (*pgconn.Config, error) {
+// Config returns the settings for this host alone. replication is "true", "database" or empty.
+func (s Server) Config(replication, applicationName string) (*pgconn.Config, error) {
 	conninfo := withSetting(withSetting(s.conninfo, "host", s.host), "port", strconv.Itoa(int(s.port)))
-	config, err := parseConninfo(conninfo)
+	config, err := parse(conninfo)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +92,7 @@ func (s server) config(replication, applicationName string) (*pgconn.Config, err
 		slices.Reverse(lookUp)
 	}
 	for _, name := range lookUp {
-		if found, err := parseConninfo(withSetting(conninfo, "dbname", name)); err == nil && found.Password != "" {
+		if found, err := parse(withSetting(conninfo, "dbname", name)); err == nil && found.Password != "" {
 			config.Password = found.Password
 			break
 		}
@@ -126,17 +131,17 @@ func withSetting(conninfo, key, value string) string {
 	return fmt.Sprintf("%s %s='%s'", conninfo, key, strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(value))
 }
 
-// connect opens a connection for queries, on Go's ordinary sockets.
-func (s server) connect(ctx context.Context, replication, applicationName string) (*pgconn.PgConn, error) {
-	config, err := s.config(replication, applicationName)
+// Connect opens a connection for queries, on Go's ordinary sockets.
+func (s Server) Connect(ctx context.Context, replication, applicationName string) (*pgconn.PgConn, error) {
+	config, err := s.Config(replication, applicationName)
 	if err != nil {
 		return nil, err
 	}
 	return pgconn.ConnectConfig(ctx, config)
 }
 
-// queryRow returns the only row of a statement's result, with NULL as the empty string.
-func queryRow(ctx context.Context, pg *pgconn.PgConn, columns int, sql string) ([]string, error) {
+// QueryRow returns the only row of a statement's result, with NULL as the empty string.
+func QueryRow(ctx context.Context, pg *pgconn.PgConn, columns int, sql string) ([]string, error) {
 	results, err := pg.Exec(ctx, sql).ReadAll()
 	if err != nil {
 		return nil, err
@@ -151,16 +156,17 @@ func queryRow(ctx context.Context, pg *pgconn.PgConn, columns int, sql string) (
 	return row, nil
 }
 
-func queryValue(ctx context.Context, pg *pgconn.PgConn, sql string) (string, error) {
-	row, err := queryRow(ctx, pg, 1, sql)
+// QueryValue returns the first column of QueryRow.
+func QueryValue(ctx context.Context, pg *pgconn.PgConn, sql string) (string, error) {
+	row, err := QueryRow(ctx, pg, 1, sql)
 	if err != nil {
 		return "", err
 	}
 	return row[0], nil
 }
 
-// hangUp says goodbye, which keeps a complaint out of the server's log, but does not wait for long.
-func hangUp(pg *pgconn.PgConn) {
+// HangUp says goodbye, which keeps a complaint out of the server's log, but does not wait for long.
+func HangUp(pg *pgconn.PgConn) {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Millisecond)
 	defer cancel()
 	_ = pg.Close(ctx)
