@@ -1,9 +1,9 @@
 package integration
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/internal/testbed"
@@ -63,7 +63,7 @@ func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
 	standby.Start()
 	addRows(a.primary, 1)
 	a.sink.Stop()
-	a.primary.Exec("set synchronous_commit = local; insert into t default values; select pg_create_restore_point('flush')")
+	a.primary.Exec("set synchronous_commit = local; insert into t default values")
 	a.primary.Exec("checkpoint")
 	standby.WaitFor("select count(*) = 2 from t")
 	segment := testbed.Query[string](a.primary, "select pg_walfile_name(pg_current_wal_lsn())")
@@ -74,8 +74,10 @@ func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
 
 	standby.Start()
 	standby.WaitFor("select count(*) = 2 from t")
-	after, _ := os.ReadFile(filepath.Join(standby.Dir, "pg_wal", segment))
-	if string(before) != string(after) || !strings.Contains(standby.Output(), "restored log file") {
-		t.Fatal("the log's shorter copy replaced the standby's, or the log was not used at all")
+	if after, _ := os.ReadFile(filepath.Join(standby.Dir, "pg_wal", segment)); !bytes.Equal(before, after) {
+		t.Fatal("the log's shorter copy replaced the standby's")
 	}
+	a.startSink(a.primary)
+	addRows(a.primary, 1)
+	standby.WaitFor("select count(*) = 3 from t")
 }

@@ -94,6 +94,7 @@ func TestPgRewindFetchesTheAbandonedBranch(t *testing.T) {
 	}
 	old.Tool("pg_rewind", append(rewind, "-c")...).MustRun(t)
 	old.WriteFile("standby.signal", "")
+	old.Configure("recovery_target_name = ''") // it came along with the successor's settings
 	old.Start()
 	addRows(successor, 1)
 	old.WaitFor("select count(*) = 4 from t")

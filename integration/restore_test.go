@@ -178,7 +178,7 @@ func TestRestoreFailureNeverPromotes(t *testing.T) {
 	a.cluster.Nodes[0].Kill()
 	a.cluster.Nodes[1].Kill()
 	noQuorum := launched(backup.Recovery(a.restoreCommand("--retry-for", "1s")))
-	crashing := launched(backup.Recovery("echo $$ >restore.pid; exec " + a.restoreCommand()))
+	crashing := launched(backup.Recovery("echo $$ >restore.pid; exec " + a.restoreCommand("--retry-for", "10m")))
 	wantAborted(t, noQuorum, "gave up after")
 	text, err := os.ReadFile(filepath.Join(crashing.Dir, "restore.pid"))
 	testbed.Must(t, err)

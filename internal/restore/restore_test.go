@@ -300,9 +300,8 @@ func TestRequestsGrowLogarithmically(t *testing.T) {
 			most[log] = max(most[log], requests.Load())
 		}
 	}
-	// Each doubling may add a listing and a header to each of the two searches.
-	const doublings = 4
-	if t.Log(most); most["long"] > most["short"]+4*doublings {
+	// The long log has 256 objects, 16 times as many.
+	if t.Log(most); most["long"] > 2*most["short"] {
 		t.Fatal("too many requests")
 	}
 }
