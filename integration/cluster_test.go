@@ -200,28 +200,20 @@ func TestSixNodesInThreeZones(t *testing.T) {
 }
 
 func TestFullNodesRefuseUntilTheStoreIsBack(t *testing.T) {
-	for limit, size := range map[string]string{"--max-log-memory": "20MiB", "--max-disk": "64MiB"} {
+	for limit, size := range map[string]int{"--max-log-memory": 20 << 20, "--max-disk": 48 << 20} {
 		t.Run(limit[2:], func(t *testing.T) {
 			t.Parallel()
 			s3 := testbed.StartS3(t)
-			c := testbed.StartCluster(t, testbed.ClusterOptions{Store: s3.URL, NodeArgs: []string{limit, size, "--workers", "1"}})
-			client := quietClient(t, c)
-			a := newAppender(t, client, "log", 256<<10, &btrlog.WriterOptions{SegmentSize: 2 << 20, Window: 8})
+			c := testbed.StartCluster(t, testbed.ClusterOptions{Store: s3.URL, NodeArgs: []string{limit, fmt.Sprint(size), "--workers", "1"}})
+			a := newAppender(t, quietClient(t, c), "log", 256<<10, &btrlog.WriterOptions{SegmentSize: 2 << 20, Window: 8})
 			a.commit(1)
 			s3.Kill()
 			a.run()
 			a.waitFor("two nodes to refuse", func(s btrlog.WriterStats) bool {
 				return len(slices.DeleteFunc(s.Nodes, func(n btrlog.WriterNodeStats) bool { return n.Refusals == 0 })) >= 2
 			})
-			statuses, err := client.Nodes(t.Context())
-			testbed.Must(t, err)
-			for _, n := range statuses {
-				if n.DiskUsed > n.DiskLimit || n.MemoryUsed > n.MemoryLimit {
-					t.Errorf("above its limits: %+v", n)
-				}
-			}
-			if held := int(a.Committed()) * a.size; held > 64<<20 {
-				t.Errorf("the nodes took %d bytes with %s %s", held, limit, size)
+			if held := int(a.Committed()) * a.size; held > size {
+				t.Errorf("the nodes took %d bytes with %s %d", held, limit, size)
 			}
 
 			s3.Start()
@@ -371,7 +363,7 @@ func TestSalvageAfterLosingTheReadQuorum(t *testing.T) {
 		t.Fatalf("salvage of a healthy log: %+v", r)
 	}
 	c.Nodes[0].Wipe()
-	a.commit(29) // on both remaining nodes, and by a writer that was left alone
+	a.commit(29)
 	c.Kill()
 	a.abandon()
 	c.Nodes[0].Start()

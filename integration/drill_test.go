@@ -126,12 +126,14 @@ func TestStoreThatIgnoresConditionsIsRefusedAtStart(t *testing.T) {
 	t.Parallel()
 	s3 := testbed.StartS3(t)
 	cluster := testbed.NewCluster(t, testbed.ClusterOptions{Store: s3.URL})
+	primary := testbed.StartPostgres(t, testbed.PostgresOptions{})
 	for _, header := range []string{"If-None-Match", "If-Match"} {
 		store := s3.Ignoring(header)
 		for _, args := range [][]string{
 			{"init", "--store", strings.Replace(store, "?", "2?", 1), "--node", cluster.Nodes[0].Addr},
 			append(cluster.Nodes[0].Args, "--store", store),
 			{"log", "append", "--store", store, "--log", "main", "text"},
+			{"sink", "--store", store, "--log", "main", "-d", primary.ConnInfo()},
 		} {
 			if r := testbed.Btrlog(t, args...).Run(t); r.Code != 2 || !strings.Contains(r.Stderr, "ignores conditional writes") {
 				t.Errorf("%s without %s: %+v", args[0], header, r)

@@ -14,7 +14,10 @@ func init() { register(groupCluster, newNodeCommand) }
 func newNodeCommand() *cobra.Command {
 	var (
 		t target
-		c lognode.Config
+		c = lognode.Config{
+			MaxMemory: lognode.DefaultMaxMemory, MaxLogMemory: lognode.DefaultMaxLogMemory,
+			MaxDisk: lognode.DefaultMaxDisk, Preallocate: lognode.DefaultPreallocate,
+		}
 	)
 	cmd := &cobra.Command{
 		Use:   "node --store URL --listen HOST:PORT --dir DIR",
@@ -45,13 +48,13 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 	f.IntVar(&c.Workers, "workers", 0, "`number` of workers (default: one per core, at most 8)")
 	f.StringVar(&c.Driver, "driver", "", "I/O `driver`: io_uring or portable (default: io_uring where it is allowed)")
 	f.BoolVar(&c.MemoryOnly, "memory-only", false, "acknowledge from memory. RISK: a restart is a lost disk, so a power cut that hits a write quorum loses acknowledged commits")
-	f.Var((*byteSize)(&c.MaxMemory), "max-memory", "memory for records, above which appends must wait (default 1GiB)")
-	f.Var((*byteSize)(&c.MaxLogMemory), "max-log-memory", "the same for one log (default 256MiB)")
-	f.Var((*byteSize)(&c.MaxDisk), "max-disk", "size of --dir above which appends must wait (default 2GiB)")
-	f.Var((*byteSize)(&c.Preallocate), "preallocate", "WAL files written in advance at start, at least 16MiB (default 256MiB)")
-	f.DurationVar(&c.FlushAge, "flush-age", 0, "age at which records are archived although their segment is not full (default 30s)")
-	f.DurationVar(&c.IdleAfter, "idle-after", 0, "time without a writer or reader after which a log is dropped from memory (default 30s)")
-	f.IntVar(&c.MoveAbove, "move-above", 0, "`packets` a second above which a worker hands logs to others (default 20000)")
+	f.Var((*byteSize)(&c.MaxMemory), "max-memory", "memory for records, above which appends must wait")
+	f.Var((*byteSize)(&c.MaxLogMemory), "max-log-memory", "the same for one log")
+	f.Var((*byteSize)(&c.MaxDisk), "max-disk", "size of --dir above which appends must wait, at least 48MiB")
+	f.Var((*byteSize)(&c.Preallocate), "preallocate", "WAL files written in advance at start, at least 16MiB")
+	f.DurationVar(&c.FlushAge, "flush-age", lognode.DefaultFlushAge, "age at which records are archived although their segment is not full")
+	f.DurationVar(&c.IdleAfter, "idle-after", lognode.DefaultIdleAfter, "time after which a log with no writer is closed, and an unused one is dropped from memory")
+	f.IntVar(&c.MoveAbove, "move-above", lognode.DefaultMoveAbove, "`packets` a second above which a worker hands logs to others")
 	f.IntVar(&c.MTU, "mtu", 0, "largest packet to send, in `bytes` (default: the route's)")
 	require(cmd, "listen")
 	return cmd
