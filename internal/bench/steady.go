@@ -1,10 +1,12 @@
 package main
 
 import (
+	"context"
 	"runtime"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/testbed"
+	"github.com/btrlog/pgbtrlog/walsink"
 )
 
 // noAllocation allows for what heartbeats and uploads allocate, which does not grow with each append.
@@ -13,6 +15,7 @@ var noAllocation = atMost(0.1)
 func steadyRow(b *bench) {
 	b.part(idleCPU)
 	b.part(nodeAllocations)
+	b.part(sinkAllocations)
 }
 
 // part runs f and then cleans up after it.
@@ -61,4 +64,24 @@ func nodeAllocations(b *bench) {
 	run := b.appends(testbed.StartLocal(b, testbed.ClusterOptions{Stock: true}), 1, l)
 	r := b.interleave(b.fewRounds(), allocations(func() float64 { return run()["count"] }))
 	report("allocations per append, writer and three nodes together", r[0]["each"], noAllocation)
+}
+
+func sinkAllocations(b *bench) {
+	client, p := b.cluster(testbed.ClusterOptions{}).Client(nil), b.primary(1, 0)
+	sink, err := walsink.New(p.ConnInfo(), &walsink.Options{Logger: testbed.Logger(b)})
+	testbed.Must(b, err)
+	ctx, stop := context.WithCancel(context.Background())
+	ended := make(chan error)
+	go func() { ended <- sink.Run(ctx, client, "main") }()
+	b.Cleanup(func() {
+		stop()
+		<-ended
+	})
+	p.RequireSync("btrlog")
+	r := b.interleave(b.fewRounds(), allocations(func() float64 {
+		before := sink.Stats().Writer.Committed
+		p.startPgbench(1)()
+		return float64(sink.Stats().Writer.Committed - before)
+	}))
+	report("allocations per append, sink and this harness together", r[0]["each"], noAllocation)
 }
