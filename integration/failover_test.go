@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/internal/testbed"
 	"github.com/btrlog/pgbtrlog/walsink"
@@ -91,9 +94,13 @@ func TestFenceWinsAgainstAStartingSink(t *testing.T) {
 		sink, wait = start()
 		time.Sleep(time.Duration(random.Int64N(int64(span))))
 	}
-	_, err := walsink.Fence(testbed.Context(t), r.log)
-	testbed.Must(t, err)
-	_ = wait()
+
+	// A fence that dies after its mark still stops the sink.
+	testbed.Eventually(t, "the sink to stream", func() bool { return sink.Stats().Streaming })
+	testbed.Must(t, pglog.UpdateCatalog(t.Context(), r.log, func(c *pglog.Catalog) error { c.Ended = 1; return nil }))
+	if err := wait(); !errors.Is(err, walsink.ErrDeposed) {
+		t.Fatalf("the sink ended with %v", err)
+	}
 }
 
 // The drill, with a standby taking over each time, runs on every supported version.
@@ -171,15 +178,15 @@ func TestSinkFollowsAForkWhereverItLies(t *testing.T) {
 		r.sink.Stop()
 		p, end, marks = next, r.view().End.Pos, append(marks, name)
 		r.sink = r.startSink(p.ConnInfo())
+		r.sink.WaitOutput("msg=streaming")
 		r.mark(p, name)
 		r.matchesPgWAL(p)
 		run, _ := r.view().Current()
 		return end, run.History.Begin()
 	}
-	// promoted makes a successor that streamed straight from its primary, without the log.
+	// promoted makes a successor that has more from its primary than the log holds.
 	promoted := func(from *testbed.Postgres, work string) *testbed.Postgres {
-		standby := from.Backup().Standby(from.ConnInfo())
-		standby.Start()
+		standby := r.standby(from.ConnInfo())
 		from.Exec("set synchronous_commit = local; " + work)
 		standby.WaitFor("select pg_last_wal_replay_lsn() >= $1::text::pg_lsn", r.flushed(from).String())
 		standby.Exec("select pg_promote()")
@@ -214,9 +221,39 @@ func TestSinkFollowsAForkWhereverItLies(t *testing.T) {
 		t.Errorf("the log ended at %v, and the fork is at %v", end, fork)
 	}
 
+	// A sink dies while it copies the fork's segment. Its primary dies too, so the next takes the same ID.
+	r.mark(p, "copied")
+	marks = append(marks, "copied")
+	r.sink.Stop()
+	p.Kill()
+	lost := r.restore()
+	r.beginTimelineAndDie(lost)
+	lost.Destroy()
+	follow(r.restore(), "again")
+
 	p.Destroy()
 	restored := r.restore()
 	r.wantMarks(restored, strings.Join(marks, " "))
 	restored.WaitFor("select to_regclass('unseen') is not null")
 	r.command("verify").MustRun(t)
+}
+
+// beginTimelineAndDie leaves the log as a sink does that is killed before its copy reaches the fork.
+func (r *sinkRig) beginTimelineAndDie(p *testbed.Postgres) {
+	r.t.Helper()
+	ctx, view := testbed.Context(r.t), r.view()
+	next := pglog.Point{Timeline: view.End.Timeline + 1, Pos: view.SegmentSize.Start(view.End.Pos)}
+	read := func(name string) []byte {
+		file, err := os.ReadFile(filepath.Join(p.Dir, "pg_wal", name))
+		testbed.Must(r.t, err)
+		return file
+	}
+	w, err := r.log.OpenWriter(ctx, nil)
+	testbed.Must(r.t, err)
+	claim := pglog.Claim{Identity: view.Identity, Token: w.Token(), End: view.End, Next: next, File: read(pgwal.HistoryName(next.Timeline))}
+	testbed.Must(r.t, pglog.Begin(ctx, r.log, claim))
+	var header pglog.Header
+	header.Set(next)
+	_, err = w.Queue(header[:], read(view.SegmentSize.Name(next.Timeline, next.Pos))[:64])
+	testbed.Must(r.t, errors.Join(err, w.Close(ctx)))
 }

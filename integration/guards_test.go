@@ -145,4 +145,12 @@ func TestSinkRefusesARehearsalCopy(t *testing.T) {
 	r.startSink(successor.ConnInfo())
 	r.mark(successor, "successor")
 	r.turnsAway(rehearsal, sinkRefused, "both have a timeline 2")
+
+	// Nor does a further promotion hide that its timeline 2 is not the log's.
+	rehearsal.Stop()
+	rehearsal.Configure("restore_command = 'false'")
+	rehearsal.WriteFile("recovery.signal", "")
+	rehearsal.Start()
+	rehearsal.WaitPromoted()
+	r.exits(r.startSink(rehearsal.ConnInfo(), "--allow-rewind").Wait(), sinkRefused, "both have a timeline 2")
 }

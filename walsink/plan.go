@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
@@ -78,7 +79,7 @@ func (pl *planner) run(ctx context.Context) error {
 	}
 	err := pl.route(ours)
 	if err == nil {
-		err = pl.checkJoin(ctx)
+		err = pl.checkJoin(ctx, ours)
 	}
 	if !errors.Is(err, errRemoved) {
 		return err
@@ -110,16 +111,20 @@ func (pl *planner) checkPast(ctx context.Context, ours path) error {
 	if !published {
 		return nil
 	}
-	if current.Timeline == p.end.Timeline {
-		const advice = "It is a copy, or it has lost WAL. Restore from the log, or give it a log of its own"
-		if !bytes.Equal(current.File, p.file) {
+	const advice = "It is a copy, or it has lost WAL. Restore from the log, or give it a log of its own"
+	// Two servers that were promoted unknown to each other take the same timeline ID.
+	for _, run := range view.Runs {
+		if !run.Published() || !slices.ContainsFunc(ours, func(s span) bool { return s.timeline == run.Timeline }) {
+			continue
+		}
+		history := slices.DeleteFunc(slices.Clone(p.history), func(s pgwal.Switch) bool { return s.Parent >= run.Timeline })
+		if !slices.Equal(history, run.History) || run.Timeline == p.end.Timeline && !bytes.Equal(run.File, p.file) {
 			return failf(ErrRefused, "%v and the log both have a timeline %d, but with different histories (forked at %v and at %v). %s",
-				p.Server, current.Timeline, p.history.Begin(), current.History.Begin(), advice)
+				p.Server, run.Timeline, history.Begin(), run.History.Begin(), advice)
 		}
-		if p.end.Pos < current.End {
-			return failf(ErrRefused, "the WAL of %v ends at %v, before the log's, which ends at %v. %s", p.Server, p.end, current.End, advice)
-		}
-		return nil
+	}
+	if current.Timeline == p.end.Timeline && p.end.Pos < current.End {
+		return failf(ErrRefused, "the WAL of %v ends at %v, before the log's, which ends at %v. %s", p.Server, p.end, current.End, advice)
 	}
 	logged := newPath(current.History, current.Timeline, current.End)
 	if fork := logged.shared(ours); fork < current.End {
@@ -178,17 +183,12 @@ func (pl *planner) route(ours path) error {
 }
 
 // checkJoin makes sure that the first leg exists on the primary, and continues the log's own bytes.
-func (pl *planner) checkJoin(ctx context.Context) error {
+func (pl *planner) checkJoin(ctx context.Context, ours path) error {
 	p, first := pl.primary, pl.legs[0]
 	join := pl.view.End
 	if first.from != join {
-		fork := pgwal.Pos(0)
-		for _, s := range newPath(p.history, p.end.Timeline, endless) {
-			if s.timeline == first.from.Timeline {
-				fork = s.begin
-			}
-		}
-		join = pglog.Point{Timeline: p.history.TimelineAt(p.end.Timeline, fork-1), Pos: fork}
+		i := slices.IndexFunc(ours, func(s span) bool { return s.timeline == first.from.Timeline })
+		join = pglog.Point{Timeline: ours[i-1].timeline, Pos: ours[i].begin}
 	}
 	compared, err := pl.compare(ctx, join)
 	if err != nil {
