@@ -65,14 +65,22 @@ func (f *followed) waitStreaming(n int) {
 	})
 }
 
-// subscriptions counts each node's.
-func (f *followed) subscriptions() (counts []int, total int) {
-	status, err := f.log.Status(testbed.Context(f.t))
-	testbed.Must(f.t, err)
-	for _, node := range status.Nodes {
-		counts, total = append(counts, node.Subscriptions), total+node.Subscriptions
-	}
-	return counts, total
+// feeder waits until the nodes have exactly one subscription among them, and returns its node.
+func (f *followed) feeder() *testbed.Node {
+	var feeders []*testbed.Node
+	testbed.Eventually(f.t, "one subscription", func() bool {
+		status, err := f.log.Status(testbed.Context(f.t))
+		testbed.Must(f.t, err)
+		feeders = nil
+		for i, node := range status.Nodes {
+			if !node.Up {
+				return false
+			}
+			feeders = append(feeders, slices.Repeat(f.cluster.Nodes[i:i+1], node.Subscriptions)...)
+		}
+		return len(feeders) == 1
+	})
+	return feeders[0]
 }
 
 func walPosition(p *testbed.Postgres, function string) pgwal.Pos {
@@ -117,7 +125,8 @@ func finishSegment(p *testbed.Postgres) string {
 
 func TestStandbyEqualsPrimaryThoughFollowerAndNodesAreKilled(t *testing.T) {
 	dir, received := t.TempDir(), testbed.Dir(t)
-	f := startFollowed(t, testbed.StartS3(t).URL, "--dir", dir, "--buffer", "1MiB")
+	s3 := testbed.StartS3(t)
+	f := startFollowed(t, s3.URL, "--dir", dir, "--buffer", "1MiB", "--expire-after", "6s")
 	backup := f.primary.Backup()
 	f.receiveWAL("--slot", "files", "--create-slot").MustRun(t)
 	f.receiveWAL("--slot", "files", "--create-slot", "--if-not-exists").MustRun(t)
@@ -136,19 +145,20 @@ func TestStandbyEqualsPrimaryThoughFollowerAndNodesAreKilled(t *testing.T) {
 	}
 	progress()
 
-	for range 2 {
-		var feeder *testbed.Node
-		testbed.Eventually(t, "one subscription", func() bool {
-			counts, total := f.subscriptions()
-			if total == 1 {
-				feeder = f.cluster.Nodes[slices.Index(counts, 1)]
-			}
-			return total == 1
-		})
-		feeder.Kill()
-		progress()
-		feeder.Start()
-	}
+	feeder := f.feeder()
+	feeder.Kill()
+	progress()
+	feeder.Start()
+	feeder = f.feeder()
+	feeder.Pause()
+	progress()
+	feeder.Resume()
+
+	s3.Kill()
+	f.follower.WaitOutput("cannot write to the store")
+	progress()
+	s3.Start()
+
 	f.follower.Kill()
 	f.startFollower()
 	progress()
@@ -186,7 +196,9 @@ func TestStandbyVersionsFollowTwoFailovers(t *testing.T) {
 	watcher := f.standby(backup, "wal_receiver_create_temp_slot = on", testbed.Setting("primary_conninfo", conninfo))
 	const started = "select pg_postmaster_start_time()::text"
 	since := testbed.Query[string](watcher, started)
-	received, receiving := testbed.Dir(t), f.primary.Major == 15 // pg_receivewal refuses a server newer than itself
+	// pg_receivewal refuses a server newer than itself, so it takes part only where this version has its own.
+	received := testbed.Dir(t)
+	receiving := filepath.Dir(f.receiveWAL().Path) == filepath.Dir(f.primary.Tool("postgres").Path)
 	if receiving {
 		f.receiveWAL("-D", received, "--no-sync", "--no-loop").Start(t)
 		f.waitStreaming(5)
@@ -233,14 +245,9 @@ func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
 	waitReplayed(f.primary, standby, ahead)
 
 	// The node that feeds the follower stays, and takes what the sink sends. It alone is no quorum.
-	var counts []int
-	testbed.Eventually(t, "one subscription", func() bool {
-		var total int
-		counts, total = f.subscriptions()
-		return total == 1
-	})
-	for i, node := range f.cluster.Nodes {
-		if counts[i] == 0 {
+	feeder := f.feeder()
+	for _, node := range f.cluster.Nodes {
+		if node != feeder {
 			node.Kill()
 		}
 	}
@@ -345,7 +352,7 @@ func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
 		wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 1)
 	}
 	f.primary.WaitFor("select count(*) = 1 from pg_stat_replication")
-	testbed.Eventually(t, "one subscription", func() bool { _, total := f.subscriptions(); return total == 1 })
+	f.feeder()
 }
 
 func TestFollowRefusals(t *testing.T) {

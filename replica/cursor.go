@@ -13,6 +13,11 @@ const (
 	walPageSize = 8192
 	// maxMessageWAL is the most WAL in one message, as in PostgreSQL.
 	maxMessageWAL = 16 * walPageSize
+
+	// A reader fetches ahead as far as it is allowed to read, and a stalled client keeps all that.
+	// So the more clients are behind, the shorter the stretch that each new reader is given.
+	sharedStretch = 128 << 20
+	minStretch    = 4 << 20
 )
 
 var errTimelineEnd = errors.New("end of the timeline")
@@ -70,8 +75,10 @@ func (c *cursor) catchUp(ctx context.Context, l lineage, limit pgwal.Pos, buf []
 		if left, ok := l.history.End(source); ok {
 			limit = min(limit, size.Start(left))
 		}
+		far := c.pos + pgwal.Pos(max(sharedStretch/c.feed.readers.Add(1), minStretch))
 		var err error
-		if c.behind, err = l.Read(ctx, walsource.Point{Timeline: source, Pos: c.pos}, limit); err != nil {
+		if c.behind, err = l.Read(ctx, walsource.Point{Timeline: source, Pos: c.pos}, min(limit, far-far%walPageSize)); err != nil {
+			c.feed.readers.Add(-1)
 			return 0, err
 		}
 	}
@@ -102,6 +109,7 @@ func (c *cursor) catchUp(ctx context.Context, l lineage, limit pgwal.Pos, buf []
 func (c *cursor) close() {
 	if c.behind != nil {
 		_ = c.behind.Close()
+		c.feed.readers.Add(-1)
 	}
 	c.behind, c.rest = nil, nil
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
@@ -55,6 +56,8 @@ func ancestors(s *walsource.Snapshot, t pgwal.Timeline) (pgwal.History, error) {
 
 // feed is the one subscription to the log. It never waits for a client.
 type feed struct {
+	readers atomic.Int64 // of cursors that are behind the buffer
+
 	mu      sync.Mutex
 	lineage lineage
 	recent  ring          // of the newest timeline
