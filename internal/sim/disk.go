@@ -1,0 +1,116 @@
+package sim
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/diskwal"
+)
+
+// geometry is tiny, so that batches split, files fill and rings wrap within a few records.
+var geometry = diskwal.Geometry{Block: 512, FileSize: 16 << 10, MaxBatch: 4 << 10}
+
+const sector = 128
+
+// disk is a node's directory, as a diskwal.Disk.
+type disk struct {
+	manifest []byte
+	files    [][]byte // nil where one is missing
+	// cached is a write that reads show, but that the next power cut takes back.
+	cached []diskwal.Write
+	// last is each worker's latest batch, in which damage cannot be told from a torn write.
+	last    [4]diskwal.Write
+	full    bool
+	latency time.Duration
+}
+
+func (d *disk) ReadManifest() ([]byte, error) {
+	if d.manifest == nil {
+		return nil, fs.ErrNotExist
+	}
+	return d.manifest, nil
+}
+
+func (d *disk) WriteManifest(data []byte) error {
+	d.manifest = data
+	return nil
+}
+
+func (d *disk) Create(n, size int) error {
+	if d.full && n >= len(d.files) {
+		return errors.New("no space left on simulated device")
+	}
+	for len(d.files) <= n {
+		d.files = append(d.files, nil)
+	}
+	d.files[n] = make([]byte, size)
+	return nil
+}
+
+func (d *disk) Read(n int, p []byte) (int, error) {
+	if n >= len(d.files) || d.files[n] == nil {
+		return 0, fs.ErrNotExist
+	}
+	size := copy(p, d.files[n])
+	for _, w := range d.cached {
+		if w.File == n {
+			copy(p[min(size, int(w.Offset)):size], w.Data)
+		}
+	}
+	return size, nil
+}
+
+func (d *disk) Write(n int, offset int64, p []byte) error {
+	copy(d.files[n][offset:], p)
+	for _, w := range d.cached {
+		if from, to := max(offset, w.Offset), min(offset+int64(len(p)), w.Offset+int64(len(w.Data))); w.File == n && from < to {
+			copy(w.Data[from-w.Offset:], p[from-offset:to-offset])
+		}
+	}
+	return nil
+}
+
+// tear lets any of a write's sectors reach the disk, some of them as garbage.
+func (d *disk) tear(w *world, write diskwal.Write) {
+	share := pick(w.rng, 0, 0.5, 0.9, 1)
+	for at := 0; at < len(write.Data); at += sector {
+		if p := bytes.Clone(write.Data[at : at+sector]); w.chance(share) {
+			if share < 1 && w.chance(0.1) {
+				w.random(p)
+			}
+			w.must(d.Write(write.File, write.Offset+int64(at), p))
+		}
+	}
+}
+
+// damage spoils a stopped node's disk in one of the ways that it must notice, or that do not matter.
+func (d *disk) damage(w *world) {
+	d.cached = nil
+	n := w.rng.IntN(len(d.files))
+	switch file := d.files[n]; w.rng.IntN(8) {
+	case 0:
+		d.files[n] = nil
+	case 1:
+		d.files[n] = file[:w.rng.IntN(len(file)+1)]
+	case 2:
+		d.manifest = pick(w.rng, nil, []byte("rubbish\n"))
+	default:
+		for range 1 + w.rng.IntN(40) {
+			d.flip(w.rng.IntN(len(d.files)), w.rng.IntN(geometry.FileSize/geometry.Block)*geometry.Block+w.rng.IntN(100))
+		}
+	}
+}
+
+// flip spares the one place where damage is known to pass for a torn write.
+func (d *disk) flip(file, at int) {
+	for _, w := range d.last {
+		if w.File == file && at >= int(w.Offset) && at < int(w.Offset)+len(w.Data) {
+			return
+		}
+	}
+	if at < len(d.files[file]) {
+		d.files[file][at] ^= 4
+	}
+}
