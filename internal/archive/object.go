@@ -37,15 +37,22 @@ func (o *Object) name() string {
 }
 
 func parseName(name string) (o Object, ok bool) {
-	fields := strings.Split(name, "-")
-	if len(fields) != 5 || len(fields[4]) != 2*len(o.Hash) {
+	if strings.ContainsAny(name, "ABCDEF") { // such a key would sort elsewhere
 		return o, false
 	}
-	for i, n := range []*uint64{&o.Last, &o.First, &o.Segment, &o.Epoch} {
-		*n, _ = strconv.ParseUint(fields[i], 16, 62) // printing it again finds any error
+	for i, n := range [...]*uint64{&o.Last, &o.First, &o.Segment, &o.Epoch} {
+		var field string
+		var err error
+		field, name, _ = strings.Cut(name, "-")
+		if *n, err = strconv.ParseUint(field, 16, 62); err != nil || i < 3 && len(field) != 16 || i == 3 && field[0] == '0' {
+			return o, false
+		}
 	}
-	_, _ = hex.Decode(o.Hash[:], []byte(fields[4]))
-	return o, o.name() == name && 0 < o.Segment && o.Segment <= o.First && o.First <= o.Last && o.Last-o.Segment < wire.MaxSegmentRecords
+	if len(name) != 2*len(o.Hash) {
+		return o, false
+	}
+	_, err := hex.Decode(o.Hash[:], []byte(name))
+	return o, err == nil && 0 < o.Segment && o.Segment <= o.First && o.First <= o.Last && o.Last-o.Segment < wire.MaxSegmentRecords
 }
 
 // object reports false for a stray file, and for an object that a salvage gave up whole.

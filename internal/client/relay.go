@@ -3,6 +3,7 @@ package client
 import (
 	"time"
 
+	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
@@ -44,8 +45,11 @@ func (s *sender) addRelays(slot int, from cursor, room int, now time.Duration) i
 			room = min(room, session.Room())
 		}
 	}
-	if len(s.header.Relay) > 0 {
-		room -= wire.RelayOverhead
+	if len(s.header.Relay) == 0 {
+		return room
 	}
-	return room
+	if tcp, _ := s.group.Path(slot); tcp { // which says nothing of what fits between the nodes
+		room = link.MinPacket - link.Overhead
+	}
+	return room - wire.RelayOverhead
 }

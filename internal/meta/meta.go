@@ -12,6 +12,7 @@
 package meta
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -76,8 +77,14 @@ func encode(v any) []byte {
 	return append(data, '\n')
 }
 
+// ownPrefix is how encode starts every object.
+var ownPrefix = fmt.Appendf(nil, `{"format":%d,`, Format)
+
 // decode looks at the version first, since a later format may give any field another type.
 func decode(key string, data []byte, v any) error {
+	if bytes.HasPrefix(data, ownPrefix) && json.Unmarshal(data, v) == nil {
+		return nil
+	}
 	var head struct{ Format int }
 	if err := json.Unmarshal(data, &head); err != nil || head.Format == 0 {
 		return Errorf(ErrDamaged, "%s is damaged: it is not JSON with a format version", key)

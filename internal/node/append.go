@@ -2,7 +2,6 @@ package node
 
 import (
 	"github.com/btrlog/pgbtrlog/internal/diskwal"
-	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
@@ -87,7 +86,8 @@ func (w *Worker) relay(l *log, to []wire.Via, msg []byte) {
 	for _, via := range to {
 		if via.Slot < peers.Nodes && via.Slot != w.node.Slot {
 			w.msg = wire.EncodeRelay(w.msg[:0], via.Session, msg)
-			if len(w.msg)+link.Overhead <= link.MaxPacket && peers.Tell(via.Slot, w.msg) {
+			if s := peers.Connect(via.Slot); s != nil && len(w.msg) <= s.Room() {
+				peers.Tell(via.Slot, w.msg)
 				w.node.Forwarded.Add(1)
 			} else {
 				peers.Step()

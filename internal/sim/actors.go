@@ -71,8 +71,6 @@ type writer struct {
 	closing bool
 }
 
-var tinyWriter = client.WriterConfig{Window: 8, WindowBytes: 8 << 10, SegmentSize: 1 << 10, CacheBytes: 256, Pipeline: 8}
-
 func (o *oracle) newWriter(host int, config client.WriterConfig) *writer {
 	a := o.newActor(host, link.Writer)
 	w := &writer{actor: a, Writer: client.NewWriter(&a.group, o.world.cluster, o.meta, config)}

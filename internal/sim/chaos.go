@@ -34,6 +34,7 @@ func randomShape(rng *rand.Rand) shape {
 		idleAfter: pick(rng, time.Second, 4*time.Second),
 	}
 	s.maxDisk = int64(s.workers * geometry.FileSize * pick(rng, 8, 12, 64))
+	s.preallocate = int64(s.workers * geometry.FileSize * 3)
 	switch n := rng.IntN(20); {
 	case n < 14:
 		s.nodes, s.quorum = 3, 2
@@ -145,7 +146,7 @@ func (c *chaos) writerOf(o *oracle) *writer {
 
 func (c *chaos) open(o *oracle) *writer {
 	config := client.WriterConfig{
-		Window: pick(c.rng, 1, 3, 8, 100), WindowBytes: 8 << 10, SegmentSize: pick(c.rng, 1, 600, 4000, 1<<20),
+		Window: pick(c.rng, 1, 3, 8, 100), WindowBytes: 8 << 10, SegmentSize: pick(c.rng, 300, 2000, 2000, 8000, 8000, 1<<20),
 		CacheBytes: pick(c.rng, 0, 2000), Pipeline: pick(c.rng, 1, 4, 100), Zone: pick(c.rng, "", "a", "b", "elsewhere"),
 	}
 	w := o.newWriter(c.anyClient(), config)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/btrlog/pgbtrlog/internal/archive"
@@ -23,7 +24,7 @@ type oracle struct {
 	appended  map[uint64]map[uint64][]byte // by writer token and LSN
 	committed uint64                       // the most that a writer or the metadata has called committed
 	archived  wire.Ranges
-	uploads   int
+	objects   []archive.Object
 }
 
 type tenure struct{ first, writer uint64 }
@@ -80,8 +81,9 @@ func (o *oracle) checkMeta(m *meta.Log) {
 // checkObject shows that the archive holds only committed records.
 func (o *oracle) checkObject(key string) {
 	ctx, s := context.Background(), o.world.store
-	o.uploads++
-	o.world.must(archive.Walk(ctx, s, o.meta, 0, func(object archive.Object) (bool, error) {
+	last, err := strconv.ParseUint(key[len(o.meta.ArchiveDir()):][:16], 16, 64)
+	o.world.must(err)
+	o.world.must(archive.Walk(ctx, s, o.meta, last, func(object archive.Object) (bool, error) {
 		if object.Key != key {
 			return true, nil
 		}
@@ -91,6 +93,7 @@ func (o *oracle) checkObject(key string) {
 		}
 		o.world.logf("log %s: archived %d to %d", o.meta.Name, object.First, object.Last)
 		o.archived.Add(object.First, object.Last+1)
+		o.objects = append(o.objects, object)
 		return false, err
 	}))
 }

@@ -51,7 +51,7 @@ func (s *server) start() {
 		s.disk.full = false
 		wal, err = diskwal.Open(s.disk, diskwal.Options{
 			Cluster: w.cluster.ID, Slot: s.slot, Rings: w.workers, Geometry: geometry,
-			Preallocate: int64(4 * w.workers * geometry.FileSize), MaxBytes: w.maxDisk, Random: w.random,
+			Preallocate: w.preallocate, MaxBytes: w.maxDisk, Random: w.random,
 		}, recovery)
 		w.must(err)
 	}

@@ -23,6 +23,7 @@ type shape struct {
 	nodes, quorum, workers int
 	zones, memoryOnly      bool
 	maxMemory, maxDisk     int64
+	preallocate            int64
 	flushAge, idleAfter    time.Duration
 	moveAbove              int
 }

@@ -1,0 +1,138 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/wire"
+)
+
+func TestDamagedDiskNeverVotesAbsent(t *testing.T) {
+	for name, damage := range map[string]func(*disk){
+		"first record": func(d *disk) { d.files[0][geometry.Block+50] ^= 1 },
+		"last record":  func(d *disk) { d.files[d.last[0].File][d.last[0].Offset-int64(geometry.Block)+50] ^= 1 },
+		"lost file":    func(d *disk) { d.files[0] = nil },
+		"short file":   func(d *disk) { d.files[0] = d.files[0][:1000] },
+		"manifest":     func(d *disk) { d.manifest[20] ^= 1 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(s *scene) {
+				w := s.first(4)
+				s.commitOn(w, A, B)
+				w.dead = true
+				s.run(aWhile) // A goes idle, and marks the end of its WAL
+				a := s.servers[A]
+				before := a.node.Disk
+				a.cutPower()
+				damage(a.disk)
+				a.start()
+				s.require(a.node.Disk != before, "the disk has a new ID")
+				next, renewed := s.begin(W2, A, C), a.node.Disk
+				s.blocked(next)
+				s.reboot(A)
+				s.require(a.node.Disk == renewed, "the same damage costs no second ID")
+				s.only(W2, A, B, C)
+				s.opensAt(next, 5)
+				s.readsAll()
+			})
+		})
+	}
+}
+
+func TestTornWriteIsNoLoss(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(1)
+		for range 20 {
+			disks := s.log.meta.Disks
+			w.put(3000)
+			s.run(s.between(50*time.Microsecond, 500*time.Microsecond))
+			s.reboot(A, B, C)
+			s.require(s.servers[A].node.Disk == disks[A], "a power cut keeps the disk's ID")
+			s.commit(w, 1)
+		}
+		s.readsAll()
+	})
+}
+
+func TestNothingIsAcknowledgedAheadOfAnEarlierWrite(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(4)
+		s.servers[A].stalled, s.servers[B].stalled = true, true
+		for range 6 {
+			w.put(3000) // a batch each, and resent meanwhile
+		}
+		s.staysAt(w, 4)
+		s.reboot(A, B, C)
+		s.await("they commit", func() bool { return w.Committed() == 10 })
+		s.readsAll()
+	})
+}
+
+func TestRestartSyncsWhatOnlyACacheHeld(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(4)
+		a := s.servers[A]
+		a.stalled = true
+		s.strand(w, A, B)
+		a.kill()
+		a.start()
+		s.await("A acknowledges the record that it replayed", func() bool { return w.Committed() == 5 })
+		w.dead = true
+		a.kill()
+		a.disk.cached = nil
+		a.start()
+		s.opensAt(s.begin(W2, A, C), 5)
+	})
+}
+
+func TestIdleLogNeitherPinsTheWALNorIsOverwritten(t *testing.T) {
+	play(t, func(s *scene) {
+		s.strand(s.first(3), A)
+		idle := s.log
+		s.log, s.config.SegmentSize = s.createLog("busy"), 2000
+		s.commit(s.opensAt(s.begin(W2), 0), 2000) // eight times round the ring
+		s.require(len(idle.objects) == 0, "the idle log was copied forward, not uploaded")
+		s.reboot(A, B, C)
+		s.log = idle
+		s.only(R, A)
+		s.readsAll()
+		s.require(s.state(A).Highest == 4, "its uncommitted record is there too")
+	}, func(s *shape) { s.maxDisk = 128 << 10 })
+}
+
+func TestBusyLogsMoveBetweenWorkersAndSurviveAPowerCut(t *testing.T) {
+	for _, cutAfter := range []time.Duration{0, 300 * time.Microsecond, 150 * time.Millisecond, aWhile} {
+		play(t, func(s *scene) {
+			one := s.first(1)
+			s.log = s.createLog("other")
+			other := s.opensAt(s.begin(W2), 0)
+			a := s.servers[A]
+			s.failUploads(fails) // so that the records can only come from A
+			var moved time.Duration
+			for moved == 0 || s.now < moved+cutAfter {
+				s.require(s.now < patience, "a log moves")
+				s.commit(one, 1)
+				s.commit(other, 1)
+				if s.run(20 * time.Millisecond); moved == 0 && a.workers[1].Logs.Load() == 1 {
+					moved = s.now
+				}
+			}
+			if cutAfter == aWhile {
+				direct := false
+				s.net.tap = func(from, to wire.Addr, _ []byte) bool {
+					direct = direct || hostOf(from) >= clientHost && to.AddrPort == nodeAddr(A, 1)
+					return true
+				}
+				s.commit(one, 1)
+				s.commit(other, 1)
+				s.require(direct, "the writer follows the log to its new port")
+			}
+			s.run(10 * time.Millisecond)
+			s.reboot(A, B, C)
+			s.only(R, A)
+			for _, s.log = range s.logs {
+				s.readsAll()
+			}
+		}, func(s *shape) { s.workers, s.moveAbove = 2, 10 })
+	}
+}
