@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -38,6 +39,12 @@ func demo(t testbed.TB) {
 	say := func(format string, args ...any) {
 		fmt.Printf("%5.1fs  %s\n", time.Since(start).Seconds(), fmt.Sprintf(format, args...))
 	}
+
+	// The testbed keeps caches in the temporary directory, and the demo must leave nothing behind.
+	scratch, err := os.MkdirTemp(testbed.TempDir(), "btrlog-demo-")
+	testbed.Must(t, err)
+	t.Cleanup(func() { os.RemoveAll(scratch) })
+	testbed.Must(t, errors.Join(os.Chmod(scratch, 0o755), os.Setenv("TMPDIR", scratch)))
 
 	cluster := testbed.StartCluster(t, testbed.ClusterOptions{NodeArgs: []string{"--preallocate", "64MiB"}})
 	statuses, err := cluster.Client(nil).Nodes(testbed.Context(t))

@@ -17,7 +17,7 @@ import (
 )
 
 // files keeps each object in a file named by its key. Files never change: a
-// write makes a new one in scratchDir and links or renames it into place.
+// write makes a new one under a scratch name and links or renames it into place.
 //
 // As in S3, whatever a read shows is durable. A writer keeps the file's scratch
 // name until it has synced the directories, so a reader that finds a second
@@ -152,7 +152,7 @@ func (s *files) List(ctx context.Context, dir, after string, limit int) (objects
 		if err != nil {
 			return err
 		}
-		names = slices.DeleteFunc(names, func(name string) bool { return dir+name <= after })
+		names = slices.DeleteFunc(names, func(name string) bool { return dir+name <= after || isScratch(dir+name) })
 		slices.Sort(names)
 		needSync := false
 		for _, name := range names {
@@ -186,7 +186,7 @@ func (s *files) Dirs(ctx context.Context, dir string) (dirs []string, err error)
 			return err
 		}
 		for _, name := range names {
-			if dir+name == scratchDir {
+			if isScratch(dir + name) {
 				continue
 			}
 			if holds, err := holdsObject(root, dir+name+"/"); err != nil {

@@ -58,6 +58,17 @@ func TestUsersShareAStoreThroughItsDirectory(t *testing.T) {
 		}
 	}
 
+	// The directory's group can read what its owner writes, even if the owner is not in that group.
+	group := os.Getegid()
+	testbed.Must(t, errors.Join(os.Chown(dir, -1, group), os.Chmod(dir, 0o750|fs.ModeSetgid)))
+	asPostgres("increment", "new/a/key")
+	for _, name := range []string{"new", "new/a", "new/a/key"} {
+		info, err := os.Stat(filepath.Join(dir, name))
+		if err != nil || int(info.Sys().(*syscall.Stat_t).Gid) != group || info.Mode()&0o060 != 0o040 {
+			t.Errorf("%s is not for group %d to read: %+v, %v", name, group, info, err)
+		}
+	}
+
 	setModes(0o500, 0o400)
 	defer setModes(0o700, 0o600)
 	if r := asPostgres("get", "logs/a/key"); r.Stdout != "125" {
@@ -88,9 +99,9 @@ func TestFrozenWriterBlocksOnlyItsKeyAndOnlyForAWhile(t *testing.T) {
 
 func TestLeftoversOfACrashAreHiddenAndSwept(t *testing.T) {
 	s, dir := makeStore(t)
-	stale, fresh := filepath.Join(dir, ".tmp/stale"), filepath.Join(dir, ".tmp/fresh")
+	stale, fresh := filepath.Join(dir, ".tmp-stale"), filepath.Join(dir, ".tmp-fresh")
 	testbed.Must(t, errors.Join(
-		os.MkdirAll(filepath.Join(dir, "logs/empty"), 0o700), os.Mkdir(filepath.Dir(stale), 0o700),
+		os.MkdirAll(filepath.Join(dir, "logs/empty"), 0o700),
 		os.WriteFile(stale, nil, 0o600), os.Chtimes(stale, time.Time{}, time.Now().Add(-2*time.Hour)),
 		os.WriteFile(fresh, []byte("linked"), 0o600), os.Link(fresh, filepath.Join(dir, "key"))))
 	if dirs, err := s.Dirs(t.Context(), ""); len(dirs) > 0 || err != nil {
@@ -100,7 +111,10 @@ func TestLeftoversOfACrashAreHiddenAndSwept(t *testing.T) {
 		t.Errorf("an object whose writer died before its sync reads as %q, %v", data, err)
 	}
 	testbed.Must(t, s.Create(t.Context(), "other", nil))
-	if left, _ := os.ReadDir(filepath.Dir(fresh)); len(left) != 1 || left[0].Name() != "fresh" {
+	if left, _ := fs.Glob(os.DirFS(dir), ".tmp-*"); len(left) != 1 || left[0] != ".tmp-fresh" {
 		t.Errorf("scratch files after a write: %v", left)
+	}
+	if objects, err := s.List(t.Context(), "", "", 10); len(objects) != 2 {
+		t.Errorf("objects: %v, %v", objects, err)
 	}
 }

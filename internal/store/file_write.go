@@ -9,13 +9,15 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 )
 
 const (
-	// scratchDir holds files and directories until they have their contents, owner and mode.
-	scratchDir = ".tmp"
+	// scratchPrefix names files and directories until they have their contents, owner and mode.
+	// They are born in the store's own directory, whose setgid bit can give them a group that their maker is not in.
+	scratchPrefix = ".tmp-"
 	// scratchAge is when a scratch file is taken for the leftover of a crash.
 	scratchAge = time.Hour
 	// lockWait bounds the wait for an object that a frozen process has locked.
@@ -93,7 +95,7 @@ func (s *files) write(ctx context.Context, key string, data []byte, publish func
 	}
 	return s.in(ctx, key, func(root *os.Root) error {
 		s.sweep.Do(func() { sweepScratch(root) })
-		scratch := path.Join(scratchDir, rand.Text())
+		scratch := scratchPrefix + rand.Text()
 		err := writeScratch(root, scratch, data)
 		if err == nil {
 			err = publish(root, scratch)
@@ -110,9 +112,6 @@ func (s *files) write(ctx context.Context, key string, data []byte, publish func
 }
 
 func writeScratch(root *os.Root, name string, data []byte) error {
-	if err := makeDirs(root, scratchDir); err != nil {
-		return err
-	}
 	model, err := root.Stat(".")
 	if err != nil {
 		return err
@@ -131,14 +130,15 @@ func writeScratch(root *os.Root, name string, data []byte) error {
 	return f.Sync()
 }
 
+func isScratch(key string) bool { return strings.HasPrefix(key, scratchPrefix) }
+
 // removeScratch leaves what it cannot remove to sweepScratch.
 func removeScratch(root *os.Root, name string) { _ = root.Remove(name) }
 
 func sweepScratch(root *os.Root) {
-	names, _ := readNames(root, scratchDir)
+	names, _ := readNames(root, "")
 	for _, name := range names {
-		name = path.Join(scratchDir, name)
-		if info, err := root.Lstat(name); err == nil && time.Since(info.ModTime()) > scratchAge {
+		if info, err := root.Lstat(name); err == nil && isScratch(name) && time.Since(info.ModTime()) > scratchAge {
 			removeScratch(root, name)
 		}
 	}
@@ -184,10 +184,7 @@ func makeDirs(root *os.Root, dir string) error {
 	if err != nil {
 		return err
 	}
-	scratch := path.Join(scratchDir, rand.Text())
-	if dir == scratchDir {
-		scratch = scratchDir + rand.Text()
-	}
+	scratch := scratchPrefix + rand.Text()
 	if err := root.Mkdir(scratch, 0o700); err != nil {
 		return err
 	}

@@ -58,8 +58,7 @@ func misconfigured(format string, args ...any) error {
 
 // checkKey admits only keys that mean the same in every store and stay inside it.
 func checkKey(key string) error {
-	first, _, _ := strings.Cut(key, "/")
-	if !fs.ValidPath(key) || key == "." || first == scratchDir || strings.ContainsRune(key, 0) {
+	if !fs.ValidPath(key) || key == "." || isScratch(key) || strings.ContainsRune(key, 0) {
 		return misconfigured("%q is not a valid key", key)
 	}
 	return nil

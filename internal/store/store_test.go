@@ -191,7 +191,7 @@ func testKeys(t *testing.T, s store.Store, _ string) {
 	if got, err := s.List(ctx, "keys/", "", 10); err != nil || len(got) != 1 || got[0].Key != odd {
 		t.Errorf("listed as %v, %v", got, err)
 	}
-	for _, key := range []string{"", ".", "../x", "a/../../x", "/x", "a//b", "a/", ".tmp/x", "a\x00"} {
+	for _, key := range []string{"", ".", "../x", "a/../../x", "/x", "a//b", "a/", ".tmp-x", "a\x00"} {
 		wantErr(t, "create "+key, s.Create(ctx, key, nil), store.ErrMisconfigured)
 		wantErr(t, "delete "+key, s.Delete(ctx, key), store.ErrMisconfigured)
 	}

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -41,7 +42,7 @@ var binary = sync.OnceValues(func() (string, error) {
 		if output, err := exec.Command(args[0], args[1:]...).CombinedOutput(); err != nil {
 			return fmt.Errorf("%s: %w\n%s", strings.Join(args, " "), err, output)
 		}
-		return nil
+		return errors.Join(os.Chmod(dir, 0o755), os.Chmod(filepath.Join(dir, "btrlog"), 0o755))
 	})
 	return filepath.Join(dir, "btrlog"), err
 })

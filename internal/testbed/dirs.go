@@ -34,9 +34,19 @@ func GiveToPostgres(path string) error {
 	return nil
 }
 
+// TempDir is the system's temporary directory, or /tmp if PostgreSQL's user cannot enter that.
+func TempDir() string {
+	for dir := os.TempDir(); postgresUser() != nil && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if info, err := os.Stat(dir); err != nil || info.Mode()&0o001 == 0 {
+			return "/tmp"
+		}
+	}
+	return os.TempDir()
+}
+
 // home holds this user's binaries, templates and scratch directories, where PostgreSQL's user can reach them.
 var home = sync.OnceValues(func() (string, error) {
-	dir := filepath.Join(os.TempDir(), fmt.Sprintf("pgbtrlog-%d", os.Geteuid()))
+	dir := filepath.Join(TempDir(), fmt.Sprintf("pgbtrlog-%d", os.Geteuid()))
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
