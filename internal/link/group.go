@@ -254,8 +254,8 @@ func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
 	} else if s.Size == MinPacket && size > MinPacket {
 		path = smallUDP
 	}
-	// A replayed Welcome must not restart the counters of a session's key.
-	if path <= p.toBeat {
+	// A replayed Welcome must not restart the counters of a session's key, not even one replayed on a better path.
+	if path <= p.toBeat || p.session != nil && s.ID == p.session.ID || p.previous != nil && s.ID == p.previous.ID {
 		return false
 	}
 	p.previous, p.session, p.path, p.toBeat = p.session, s, path, path
