@@ -57,6 +57,15 @@ model: ## Check the protocol's model with Spin, in about a minute
 	@scripts/tools.sh cc apt spin spin
 	model/check
 
+.PHONY: fuzz soak-net
+fuzz: ## Run each fuzz target for FUZZTIME (default 10s); FUZZ=wire picks some
+	@scripts/fuzz.sh '$(or $(FUZZTIME),10s)' '$(FUZZ)'
+
+soak-net: build ## Run real processes through network faults and kill -9, as root; SOAKFLAGS=-h lists options
+	@scripts/tools.sh apt ip iproute2 apt nft nftables
+	TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run ./internal/soak -roll-back
+	TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run ./internal/soak $(SOAKFLAGS)
+
 lint: ## Run go vet and golangci-lint
 	@scripts/tools.sh golangci-lint
 	go vet ./...
