@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/monitor"
 	"github.com/btrlog/pgbtrlog/replica"
 )
 
@@ -18,6 +19,7 @@ func init() { register(groupPostgres, newFollowCommand) }
 func newFollowCommand() *cobra.Command {
 	var (
 		t       target
+		m       monitored
 		address string
 		wait    bool
 		options replica.Options
@@ -63,6 +65,7 @@ nothing, and carries on through failovers. It needs only the log's read key.
 					return usageErrorf("--listen: %w", err)
 				}
 			}
+			m.server.Show(monitor.Follower(t.log, follower.Stats))
 			return follower.Run(ctx, listener)
 		},
 	}
@@ -81,7 +84,7 @@ nothing, and carries on through failovers. It needs only the log's read key.
 	flags.StringVar(&options.Dir, "dir", "", "`directory` in which to write segment files")
 	flags.StringVar(&options.DirSlot, "slot", "", "`name` of a slot, created if missing, that keeps WAL until --dir has it")
 	flags.BoolVar(&wait, "wait-for-log", false, "wait for a sink to create the log, instead of failing")
-	return cmd
+	return m.wrap(cmd)
 }
 
 // awaitLog opens the log, waiting out an outage and, if asked to, the log's absence.

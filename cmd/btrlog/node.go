@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/btrlog/pgbtrlog/internal/monitor"
 	"github.com/btrlog/pgbtrlog/lognode"
 )
 
@@ -18,6 +19,7 @@ func newNodeCommand() *cobra.Command {
 			MaxMemory: lognode.DefaultMaxMemory, MaxLogMemory: lognode.DefaultMaxLogMemory,
 			MaxDisk: lognode.DefaultMaxDisk, Preallocate: lognode.DefaultPreallocate,
 		}
+		m monitored
 	)
 	cmd := &cobra.Command{
 		Use:   "node --store URL --listen HOST:PORT --dir DIR",
@@ -37,7 +39,7 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 				return usageErrorf("--dir is required: name a directory for the node's own WAL")
 			}
 			c.Store, c.Logger = t.store, slog.Default()
-			return runNode(cmd.Context(), c)
+			return runNode(cmd.Context(), c, m.server)
 		},
 	}
 	t.storeFlag(cmd)
@@ -57,10 +59,10 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 	f.IntVar(&c.MoveAbove, "move-above", lognode.DefaultMoveAbove, "`packets` a second above which a worker hands logs to others")
 	f.IntVar(&c.MTU, "mtu", 0, "largest packet to send, in `bytes` (default: the route's)")
 	require(cmd, "listen")
-	return cmd
+	return m.wrap(cmd)
 }
 
-func runNode(ctx context.Context, c lognode.Config) error {
+func runNode(ctx context.Context, c lognode.Config, metrics *monitor.Server) error {
 	if c.MemoryOnly {
 		c.Logger.Warn("memory-only: acknowledged records are lost if a write quorum restarts before they are archived")
 	}
@@ -68,6 +70,7 @@ func runNode(ctx context.Context, c lognode.Config) error {
 	if err != nil {
 		return unlessStopped(ctx, err)
 	}
+	metrics.Show(monitor.Node(node.Stats))
 	stats := node.Stats()
 	c.Logger.Info("node is ready", "listen", c.Listen, "driver", stats.Driver, "disk", stats.Disk)
 	select {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/monitor"
 	"github.com/btrlog/pgbtrlog/walsink"
 )
 
@@ -16,6 +17,7 @@ func init() { register(groupPostgres, newSinkCommand) }
 
 func newSinkCommand() *cobra.Command {
 	var t target
+	var m monitored
 	var conninfo string
 	var options walsink.Options
 	cmd := &cobra.Command{
@@ -43,6 +45,7 @@ with 4 when a guard refuses the primary. A supervisor should restart neither.`,
 			if client == nil {
 				return err
 			}
+			m.server.Show(monitor.Sink(t.log, client.Cluster(), sink.Stats))
 			return guardExit(sink.Run(cmd.Context(), client, t.log))
 		},
 	}
@@ -55,7 +58,7 @@ with 4 when a guard refuses the primary. A supervisor should restart neither.`,
 	flags.DurationVar(&options.PrimaryTimeout, "primary-timeout", walsink.DefaultTimeout, "reconnect after the primary has been silent for this long")
 	flags.BoolVar(&options.AllowRewind, "allow-rewind", false, "accept, once, a new timeline that drops commits, as after a point-in-time recovery")
 	flags.BoolVar(&options.AllowGap, "allow-gap", false, "start again, once, if the primary has removed WAL that the log needs")
-	return cmd
+	return m.wrap(cmd)
 }
 
 // awaitStore connects, waiting out an outage. It returns neither a client nor an error if ctx ends first.

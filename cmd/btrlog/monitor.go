@@ -1,0 +1,26 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/btrlog/pgbtrlog/internal/monitor"
+)
+
+// monitored is a daemon's --metrics.
+type monitored struct{ server *monitor.Server }
+
+// wrap adds the flag, and serves its routes for as long as the command runs.
+func (m *monitored) wrap(cmd *cobra.Command) *cobra.Command {
+	address := cmd.Flags().String("metrics", "", "serve /metrics, /healthz and /readyz at `[HOST:]PORT`; on loopback unless HOST is given")
+	run := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if *address != "" {
+			if m.server, err = monitor.Listen(*address, buildVersion()); err != nil {
+				return usageErrorf("--metrics: %w", err)
+			}
+			defer m.server.Close()
+		}
+		return run(cmd, args)
+	}
+	return cmd
+}
