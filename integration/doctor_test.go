@@ -1,0 +1,123 @@
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+)
+
+type finding struct{ Subject, Check, Level, Text, Fix string }
+
+type diagnosis struct {
+	t        *testing.T
+	OK       bool
+	Findings []finding
+}
+
+func runDoctor(t *testing.T, args ...string) diagnosis {
+	t.Helper()
+	r, d := testbed.Btrlog(t, append([]string{"doctor", "--json", "--timeout", "1m"}, args...)...).Run(t), diagnosis{t: t}
+	if err := json.Unmarshal([]byte(r.Stdout), &d); err != nil || d.OK != (r.Code == 0) || r.Code > 1 {
+		t.Fatalf("%v: %+v", err, r)
+	}
+	for _, f := range d.Findings {
+		if (f.Level == "ok") != (f.Fix == "") || f.Level == "fail" && d.OK {
+			t.Errorf("%+v in a report with ok = %v", f, d.OK)
+		}
+	}
+	return d
+}
+
+// want returns the fix of a finding that must be there.
+func (d diagnosis) want(level, check, text string) string {
+	d.t.Helper()
+	i := slices.IndexFunc(d.Findings, func(f finding) bool {
+		return f.Level == level && f.Check == check && strings.Contains(fmt.Sprint(f), text)
+	})
+	if i < 0 {
+		d.t.Fatalf("no %s for %s with %q in %+v", level, check, text, d.Findings)
+	}
+	return d.Findings[i].Fix
+}
+
+func TestDoctorOnTheStoreAndTheNodes(t *testing.T) {
+	t.Parallel()
+	s3 := testbed.StartS3(t)
+	cluster := testbed.NewCluster(t, testbed.ClusterOptions{Store: s3.URL, Zones: []string{"a", "a", "b"}, NodeArgs: []string{"--workers", "2"}})
+	nodes := cluster.Nodes
+	nodes[0].Args = append(nodes[0].Args, "--driver", "portable")
+	nodes[0].Start()
+	// The second address is served by a node of another cluster, and the third by nobody.
+	other := testbed.FileStore(t)
+	testbed.Btrlog(t, "init", "--store", other, "--node", strings.Join([]string{nodes[0].Addr, nodes[1].Addr, nodes[2].Addr}, ",")).MustRun(t)
+	nodes[1].Args = append(nodes[1].Args, "--store", other)
+	nodes[1].Start()
+
+	d := runDoctor(t, "--store", s3.URL, "--log", "main")
+	d.want("ok", "conditional writes", "")
+	d.want("warn", "log", `no log named "main"`)
+	d.want("warn", "layout", "zone a alone")
+	var port int
+	fmt.Sscanf(nodes[0].Addr, "127.0.0.1:%d", &port) //nolint:errcheck // the next line fails if this did
+	d.want("ok", "ports", fmt.Sprintf("TCP %d and UDP %[1]d-%d answer", port, port+1))
+	d.want("ok", "mtu", nodes[0].Addr)
+	d.want("warn", "driver", nodes[0].Addr)
+	d.want("fail", "key", nodes[1].Addr)
+	d.want("fail", "ports", nodes[2].Addr)
+	d.want(map[string]string{"io_uring": "ok", "portable": "warn"}[defaultDriver()], "io_uring", "")
+
+	runDoctor(t, "--store", s3.Ignoring("If-Match")).want("fail", "conditional writes", "ignores conditional writes (If-Match)")
+	runDoctor(t, "--store", testbed.FileStore(t)).want("fail", "access", "btrlog init")
+}
+
+func TestDoctorOnThePrimaryAndItsFixesWork(t *testing.T) {
+	t.Parallel()
+	cluster := testbed.StartCluster(t, testbed.ClusterOptions{Zones: []string{"a", "b", "c"}})
+	p := testbed.StartPostgres(t, testbed.PostgresOptions{Settings: []string{
+		"wal_level = minimal", "max_wal_senders = 0", "max_replication_slots = 0", "max_slot_wal_keep_size = 1GB",
+	}})
+	p.Exec(`create role "the sink" login; create role batch; alter role batch set synchronous_commit = off;
+		alter database template1 set synchronous_commit = local`)
+	conninfo := p.ConnInfo() + " user='the sink' dbname=postgres"
+	doctor := func(args ...string) diagnosis {
+		return runDoctor(t, append([]string{"--store", cluster.Store, "--log", "main", "-d", conninfo}, args...)...)
+	}
+	d := doctor()
+	d.want("fail", "wal_level", "minimal")
+	d.want("fail", "slots", "max_replication_slots")
+	d.want("fail", "max_wal_senders", "0 are left")
+	d.want("fail", "synchronous_standby_names", "set it to 'btrlog'")
+	d.want("warn", "max_slot_wal_keep_size", "1GB")
+	p.Exec(d.want("warn", "synchronous_commit", "batch"))
+
+	p.Stop()
+	doctor().want("fail", "privileges", "see that the server runs")
+	p.Configure("wal_level = replica", "max_wal_senders = 5", "max_replication_slots = 2", "max_slot_wal_keep_size = -1")
+	p.Start()
+	p.Exec(doctor().want("fail", "privileges", `ALTER ROLE "the sink" REPLICATION`))
+
+	testbed.StartSink(t, cluster.Store, "main", conninfo).WaitOutput("streaming")
+	for _, names := range []string{"*", "ANY 1 (btrlog, replica)", "replica, btrlog"} {
+		p.Configure(testbed.Setting("synchronous_standby_names", names))
+		p.WaitFor("select current_setting('synchronous_standby_names') = $1", names)
+		doctor().want("fail", "synchronous_standby_names", "another standby can acknowledge")
+	}
+	p.RequireSync("btrlog")
+	d = doctor()
+	d.want("ok", "identity", "")
+	for _, f := range d.Findings {
+		if f.Level != "ok" && f.Check != "socket buffers" && f.Check != "io_uring" && f.Check != "driver" {
+			t.Errorf("after the fixes: %+v", f)
+		}
+	}
+	t.Log("\n" + testbed.Btrlog(t, "doctor", "--store", cluster.Store, "--log", "main", "-d", conninfo).MustRun(t))
+
+	p.Tool("pg_receivewal", "--directory", testbed.Dir(t), "--dbname", "application_name=BTRLOG").Start(t)
+	p.WaitFor("select count(*) = 1 from pg_stat_replication where application_name = 'BTRLOG'")
+	doctor().want("fail", "application_name", "in the sink's place")
+	doctor("-d", testbed.StartPostgres(t, testbed.PostgresOptions{Fresh: true}).ConnInfo()).want("fail", "identity", "system ID")
+}
