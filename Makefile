@@ -73,3 +73,22 @@ lint: ## Run go vet and golangci-lint
 
 clean: ## Remove what was built
 	rm -rf bin dist
+
+.PHONY: reference
+reference: ## Rewrite docs/commands.md from the commands' help
+	go test ./cmd/btrlog -run TestCommandReferenceIsCurrent -update-reference
+
+.PHONY: dist test-install test-docker
+ARCHES ?= amd64 arm64
+dist: ## Build an archive and a .deb for each of ARCHES (default amd64 and arm64) into dist/
+	@scripts/tools.sh apt dpkg-deb dpkg
+	packaging/dist.sh dist '$(VERSION)' $(ARCHES)
+
+test-install: tools ## As root: run the drill with the .deb and with an install from git, and test the alert rules
+	@scripts/tools.sh apt ip iproute2 apt systemd-analyze systemd apt git git
+	packaging/test.sh
+
+test-docker: tools ## As root: build the images, and run the drill in the Compose file with podman
+	@scripts/tools.sh apt ip iproute2 apt iptables iptables apt runc runc apt podman podman apt podman-compose podman-compose \
+		apt /usr/lib/podman/netavark netavark apt /usr/lib/podman/aardvark-dns aardvark-dns
+	docker/test.sh
