@@ -92,3 +92,7 @@ test-docker: tools ## As root: build the images, and run the drill in the Compos
 	@scripts/tools.sh apt ip iproute2 apt iptables iptables apt runc runc apt podman podman apt podman-compose podman-compose \
 		apt /usr/lib/podman/netavark netavark apt /usr/lib/podman/aardvark-dns aardvark-dns
 	docker/test.sh
+
+.PHONY: soak
+soak: soak-net ## Run SEEDS (default 100,000) simulations, after soak-net
+	go test -count=1 -timeout 0 ./internal/sim -run Seeds -seeds $(or $(SEEDS),100000)

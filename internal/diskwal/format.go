@@ -97,6 +97,12 @@ type Replayer interface {
 	State(ring int, seq uint64, s *State)
 }
 
+// Replay shows what a write holds, for a checker that follows what is durable where.
+func (w Write) Replay(to Replayer) bool {
+	h, ok := parseBatch(w.Data, 0)
+	return ok && replayBatch(h, w.Data, to)
+}
+
 func replayBatch(h header, p []byte, to Replayer) bool {
 	d := wire.Decoder{Rest: p[headerSize:h.size]}
 	var f wire.Fragment

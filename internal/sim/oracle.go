@@ -62,16 +62,19 @@ func (o *oracle) checkMeta(m *meta.Log) {
 		if span.First <= o.committed {
 			w.failf("lost commit: epoch %d of log %s begins at %d, but %d was committed", span.Epoch, m.Name, span.First, o.committed)
 		}
-		if span.First > 1 {
-			o.expected(span.First - 1)
-		}
-		writer := m.WriterToken
+		writer, copies := m.WriterToken, w.cluster.WriteQuorum
 		if m.Closed {
-			writer = 0
+			writer, copies = 0, min(copies, w.cluster.ReadQuorum())
+		}
+		for lsn := o.committed + 1; lsn < span.First; lsn++ {
+			o.checkCopies(lsn, nil, copies)
 		}
 		o.tenures, o.committed = append(o.tenures, tenure{span.First, writer}), span.First-1
 	} else if span.First-1 > o.committed {
 		w.failf("a span of log %s begins at %d, but only %d is committed", m.Name, span.First, o.committed)
+	}
+	for lsn := span.First; lsn <= o.committed && !slices.Equal(m.Disks, old.Disks); lsn++ {
+		o.checkCopies(lsn, m.Disks, w.cluster.WriteQuorum)
 	}
 	if m.Archived >= m.First && o.archived.Missing(m.First) <= m.Archived {
 		w.failf("the metadata of log %s says that %d is archived, and the archive holds %v", m.Name, m.Archived, o.archived)
@@ -130,7 +133,10 @@ func (o *oracle) checkCommit(writer, lsn uint64) {
 	if owner := o.owner(lsn); owner != writer {
 		o.world.failf("false acknowledgement: writer %d committed record %d of log %s, which belongs to writer %d", writer, lsn, o.meta.Name, owner)
 	}
-	o.committed = max(o.committed, lsn)
+	if lsn > o.committed {
+		o.checkCopies(lsn, o.meta.Disks, o.world.cluster.WriteQuorum)
+		o.committed = lsn
+	}
 }
 
 // checkRead shows that readers agree, see only commits, and never see an excluded record.

@@ -49,11 +49,13 @@ func (s *server) start() {
 	if !w.memoryOnly {
 		var err error
 		s.disk.full = false
+		replayed := &tally{next: recovery}
 		wal, err = diskwal.Open(s.disk, diskwal.Options{
 			Cluster: w.cluster.ID, Slot: s.slot, Rings: w.workers, Geometry: geometry,
 			Preallocate: w.preallocate, MaxBytes: w.maxDisk, Random: w.random,
-		}, recovery)
+		}, replayed)
 		w.must(err)
+		w.noteCopies(wal.Disk, replayed)
 	}
 	s.node = recovery.Start(wal, w.workers, func(index int) node.Env {
 		k := &worker{server: s, index: index}
@@ -145,6 +147,11 @@ func (k *worker) written() {
 	d, write := k.server.disk, *k.writing
 	k.world.must(d.Write(write.File, write.Offset, write.Data))
 	d.last[k.index], k.writing = write, nil
+	var written tally
+	if !write.Replay(&written) {
+		k.world.failf("node %d wrote a batch that cannot be read", k.host)
+	}
+	k.world.noteCopies(k.server.node.Disk, &written)
 	k.Written()
 	k.run()
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
 // shape is what a seed, or a scripted test, chooses about a cluster.
@@ -46,6 +47,7 @@ type world struct {
 	servers []*server
 	actors  []*actor
 	logs    []*oracle
+	copies  map[recordKey][]wire.DiskID
 	// reckless means that more disks were lost than the cluster tolerates. Records may then be gone, but never wrong.
 	reckless bool
 }
@@ -87,7 +89,7 @@ func (w *world) logf(format string, args ...any) {
 var quiet = slog.New(slog.DiscardHandler)
 
 func newWorld(rng *rand.Rand, s shape) *world {
-	w := &world{shape: s, rng: rng, now: time.Millisecond}
+	w := &world{shape: s, rng: rng, now: time.Millisecond, copies: map[recordKey][]wire.DiskID{}}
 	w.store = &objects{world: w, data: map[string][]byte{}}
 	var members []meta.Node
 	for slot := range s.nodes {
