@@ -44,6 +44,7 @@ type fetch struct {
 	seen    uint64 // messages of the current request
 	broken  bool   // one came out of order, so a record may be missing
 	waiting bool   // for the node to end its answer
+	askedAt time.Duration
 	retryAt time.Duration
 	wait    time.Duration
 	buf     []byte
@@ -65,7 +66,8 @@ func (f *fetch) ask(slot int) {
 		r.At = uint32(p.have.Missing(0))
 	}
 	f.slot, f.seen, f.broken, f.waiting, f.wait = slot, 0, false, true, max(f.wait, firstAskWait)
-	f.retryAt = f.group.Env.Now() + f.wait
+	f.askedAt = f.group.Env.Now()
+	f.retryAt = f.askedAt + f.wait
 	f.buf = r.Encode(f.buf[:0])
 	f.group.Ask(slot, f.buf)
 }
@@ -82,6 +84,9 @@ func (f *fetch) receive(slot int, d *wire.Decoder, deliver func(Record) bool) (w
 	var m wire.Data
 	if !m.Decode(d) || slot != f.slot || m.ID != f.request.ID {
 		return m, false
+	}
+	if f.seen == 0 { // the node answers, so earlier losses are no reason to stay slow
+		f.wait = min(max(3*(f.group.Env.Now()-f.askedAt), firstAskWait), lastAskWait)
 	}
 	f.broken = f.broken || m.Index != f.seen
 	f.seen++
