@@ -44,6 +44,7 @@ test: tools ## Run the tests
 run-tests:
 	$(GO_TEST) $(RACE) $$(go list ./... | grep -Ev '$(UNRACED)')
 	$(GO_TEST) $$(go list ./... | grep -E '$(UNRACED)')
+	TESTBED_DRIVER=portable $(GO_TEST) -run 'Replaced|DamagedDisk|FullNodes|TCP|Workers|KillingEverything' ./integration
 
 test-versions: tools ## Run the drill, a failover and a replica on each of PG_VERSIONS (default 14 to 18)
 	@scripts/tools.sh $(PG_VERSIONS:%=postgresql-%)

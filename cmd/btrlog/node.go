@@ -51,7 +51,7 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 	f.StringVar(&c.Driver, "driver", "", "I/O `driver`: io_uring or portable (default: io_uring where it is allowed)")
 	f.BoolVar(&c.MemoryOnly, "memory-only", false, "acknowledge from memory. RISK: a restart is a lost disk, so a power cut that hits a write quorum loses acknowledged commits")
 	f.Var((*byteSize)(&c.MaxMemory), "max-memory", "memory for records, above which appends must wait")
-	f.Var((*byteSize)(&c.MaxLogMemory), "max-log-memory", "the same for one log")
+	f.Var((*byteSize)(&c.MaxLogMemory), "max-log-memory", "memory for one log's records, above which its appends must wait")
 	f.Var((*byteSize)(&c.MaxDisk), "max-disk", "size of --dir above which appends must wait, at least 48MiB")
 	f.Var((*byteSize)(&c.Preallocate), "preallocate", "WAL files written in advance at start, at least 16MiB")
 	f.DurationVar(&c.FlushAge, "flush-age", lognode.DefaultFlushAge, "age at which records are archived although their segment is not full")

@@ -49,7 +49,8 @@ func (t *target) open(ctx context.Context) (*btrlog.Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	return client.Open(ctx, t.log)
+	log, err := client.Open(ctx, t.log)
+	return log, explainMissing(ctx, client, err)
 }
 
 func openOrCreate(ctx context.Context, client *btrlog.Client, name string) (*btrlog.Log, error) {
