@@ -104,11 +104,11 @@ func TestSinkRefusesATimelineThatDropsCommits(t *testing.T) {
 	}
 	r.awaitCaughtUp(r.primary)
 	past := r.restore("recovery_target_name = 'good'")
-	r.turnsAway(past, sinkRefused, fork, r.view().End.Pos.String(), "drop 3 commits", "live sink", "btrlog fence")
+	r.turnsAway(past, sinkRefused, fork, "drop 3 commits", "live sink", "btrlog fence")
 
 	r.command("fence").MustRun(t)
 	r.exits(r.sink.Wait(), sinkDeposed)
-	r.turnsAway(past, sinkRefused, fork, "drop 3 commits", "--allow-rewind")
+	r.turnsAway(past, sinkRefused, fork, r.view().End.Pos.String(), "drop 3 commits", "--allow-rewind")
 	r.sink = r.startSink(past.ConnInfo(), "--allow-rewind")
 	r.mark(past, "second")
 	r.wantMarks(r.restore(), "kept second")

@@ -165,7 +165,8 @@ func (r *sinkRig) awaitCaughtUp(p *testbed.Postgres) {
 // crashInsideRecord kills p when the log holds the start of a record whose end never reached p's disk.
 func (r *sinkRig) crashInsideRecord(p *testbed.Postgres, size int) {
 	r.t.Helper()
-	// With the WAL writer frozen, only the segments that the record fills are flushed.
+	// With no checkpoint under way and the WAL writer frozen, only the segments that the record fills are flushed.
+	p.Exec("checkpoint")
 	const walWriter = " from pg_stat_activity where backend_type = 'walwriter'"
 	pid := testbed.Query[int](p, "select pid"+walWriter)
 	testbed.Eventually(r.t, "the WAL writer to freeze without a lock", func() bool {

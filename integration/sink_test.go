@@ -188,7 +188,7 @@ func TestSinkCarriesEveryShapeOfWAL(t *testing.T) {
 
 func TestSinkHonoursEachSynchronousCommitLevel(t *testing.T) {
 	t.Parallel()
-	r := quickSinkRig(t)
+	r := quickSinkRig(t, "--quorum-timeout=5m")
 	at := func(level string) {
 		r.primary.Configure("synchronous_commit = " + level)
 		r.primary.WaitFor("select current_setting('synchronous_commit') = $1", level)
