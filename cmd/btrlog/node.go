@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/btrlog/pgbtrlog/internal/hugeheap"
 	"github.com/btrlog/pgbtrlog/internal/monitor"
 	"github.com/btrlog/pgbtrlog/lognode"
 )
@@ -66,6 +67,7 @@ func runNode(ctx context.Context, c lognode.Config, metrics *monitor.Server) err
 	if c.MemoryOnly {
 		c.Logger.Warn("memory-only: acknowledged records are lost if a write quorum restarts before they are archived")
 	}
+	hugeheap.Advise(2 * c.MaxMemory) // the collector lets the heap grow to twice what is live
 	node, err := lognode.Start(ctx, c)
 	if err != nil {
 		return unlessStopped(ctx, err)

@@ -33,9 +33,9 @@ func machine() string {
 func (b *bench) settle() {
 	const look = 50 * time.Millisecond
 	busyTicks := func() int {
-		var user, nice, system, idle, iowait int
-		_, _ = fmt.Sscanf(proc("stat"), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &iowait)
-		return user + nice + system + iowait
+		var user, nice, system int
+		_, _ = fmt.Sscanf(proc("stat"), "cpu %d %d %d", &user, &nice, &system)
+		return user + nice + system
 	}
 	unix.Sync()
 	for start := time.Now(); time.Since(start) < 5*b.turn; {

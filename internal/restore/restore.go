@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/hugeheap"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/walsource"
 )
@@ -28,6 +29,8 @@ const (
 	// leastPatience is how long the log may be silent before that counts as an outage at all.
 	leastPatience = 3 * time.Second
 	retryPause    = 250 * time.Millisecond
+	// heapSize is about what reading ahead takes.
+	heapSize = 256 << 20
 )
 
 // Request is one call.
@@ -173,6 +176,9 @@ func (c *call) attempt(ctx context.Context, reached *pgwal.Pos) error {
 		return nil
 	}
 	inSequence := cache.reset(c.Name)
+	if c.history == 0 {
+		hugeheap.Advise(heapSize)
+	}
 
 	snapshot, err := walsource.Load(ctx, log)
 	if err != nil {

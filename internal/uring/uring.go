@@ -23,6 +23,9 @@ const (
 
 	enterGetEvents = 1 << 0
 	enterExtArg    = 1 << 3
+	enterNoIOWait  = 1 << 7
+
+	featureNoIOWait = 1 << 17
 
 	offsetSQEs = 0x10000000
 )
@@ -30,7 +33,9 @@ const (
 // params is struct io_uring_params.
 type params struct {
 	sqEntries, cqEntries, flags uint32
-	_                           [7]uint32
+	_                           [2]uint32
+	features                    uint32
+	_                           [4]uint32
 	sq                          struct {
 		head, tail, mask, _, _, _, array uint32
 		_                                [3]uint32
@@ -50,6 +55,7 @@ type waitArg struct {
 // Ring is a submission queue and a completion queue.
 type Ring struct {
 	fd                             int
+	waitFlags                      uintptr
 	maps                           [][]byte
 	sqHead, sqTail, cqHead, cqTail *atomic.Uint32
 	sqes                           []sqe
@@ -67,7 +73,10 @@ func New(submissions, completions uint32) (*Ring, error) {
 	} else if errno != 0 {
 		return nil, os.NewSyscallError("io_uring_setup", errno)
 	}
-	r := &Ring{fd: int(fd)}
+	r := &Ring{fd: int(fd), waitFlags: enterGetEvents | enterExtArg}
+	if p.features&featureNoIOWait != 0 { // or an idle node would look like a stuck disk
+		r.waitFlags |= enterNoIOWait
+	}
 	r.arg.timeout = &r.timeout
 	size := max(p.sq.array+4*p.sqEntries, p.cq.cqes+p.cqEntries*uint32(unsafe.Sizeof(Completion{})))
 	queues, err := r.mmap(r.fd, 0, int(size), unix.MAP_SHARED|unix.MAP_POPULATE)
@@ -126,7 +135,7 @@ func (r *Ring) Wait(timeout time.Duration) error {
 	}
 	r.timeout = unix.NsecToTimespec(int64(max(timeout, 0)))
 	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.Queued()), want,
-		enterGetEvents|enterExtArg, uintptr(unsafe.Pointer(&r.arg)), unsafe.Sizeof(r.arg))
+		r.waitFlags, uintptr(unsafe.Pointer(&r.arg)), unsafe.Sizeof(r.arg))
 	return enterError(errno)
 }
 
