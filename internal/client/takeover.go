@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/archive"
@@ -170,8 +171,15 @@ func (t *Takeover) takeToken() time.Duration {
 	}
 	l, archiveEnd := t.Meta, uint64(0)
 	return t.call.start(t.group.Env, func(ctx context.Context, s store.Store) (err error) {
-		if l, err = l.Update(ctx, s, take); err == nil && claim.Goal >= Salvage {
+		switch l, err = l.Update(ctx, s, take); {
+		case err != nil:
+		case claim.Goal >= Salvage:
 			archiveEnd, err = archive.End(ctx, s, l)
+		case claim.Goal == Open && l.Thin != 0:
+			var archived bool
+			if archived, err = archive.Holds(ctx, s, l, l.Thin, l.Mark().LSN); err == nil && !archived {
+				err = fmt.Errorf("records %d to %d are on too few nodes, and not yet in the archive", l.Thin, l.Mark().LSN)
+			}
 		}
 		return err
 	}, func(err error) {
@@ -316,6 +324,12 @@ func (t *Takeover) repairTail() time.Duration {
 func (t *Takeover) decide() {
 	span, disks, archived, goal := meta.Span{First: t.End + 1, Epoch: t.token}, t.tail.disks(), t.tail.archived, t.claim.Goal
 	lossy := goal == Salvage && t.Members < t.cluster.ReadQuorum()
+	var thin uint64
+	if goal == Close && t.Meta.Closed {
+		thin = t.Meta.Thin
+	} else if goal == Close && t.End > t.tail.committed && t.repair.quorum < t.cluster.WriteQuorum {
+		thin = t.tail.committed + 1
+	}
 	t.decision = func(l *meta.Log) (bool, error) {
 		if l.Token != span.Epoch {
 			return false, errFenced(l)
@@ -327,7 +341,7 @@ func (t *Takeover) decide() {
 			l.Voids = append(l.Voids, wire.Mark{Epoch: l.Last().Epoch, LSN: span.First - 1})
 		}
 		l.Begin(span, disks, archived)
-		l.Closed, l.Deleted = goal != Open, goal == Delete
+		l.Closed, l.Deleted, l.Thin = goal != Open, goal == Delete, thin
 		return true, nil
 	}
 	t.enter(deciding)

@@ -32,7 +32,10 @@ type Log struct {
 
 	Spans []Span        `json:"spans"`
 	Disks []wire.DiskID `json:"disks"` // the last span's members, by slot
-	Voids []wire.Mark   `json:"voids,omitempty"`
+	// Thin is the first LSN of a closed log's tail if that is on fewer nodes than a write quorum.
+	// No writer opens the log, and so calls that tail committed, until the archive has it.
+	Thin  uint64      `json:"thin,omitempty"`
+	Voids []wire.Mark `json:"voids,omitempty"`
 
 	First    uint64 `json:"first"`    // the trim point
 	Archived uint64 `json:"archived"` // the archive has no hole from First to here

@@ -108,6 +108,7 @@ func (c *chaos) allFaults() []func() {
 		c.startWriter, c.killWriter, c.closeWriter, c.fence, c.startRead, c.freshEnd, c.freshEnd, c.trim, c.replaceLog,
 		c.crashNode, c.blackout, c.loseDisk, c.loseDisk, c.strainDisk, c.pause,
 		c.partition, c.partition, c.isolate, c.delay, c.degradeNetwork, c.blockUDP, c.mend, c.strainStore,
+		c.duel, c.split,
 	}
 }
 
@@ -144,12 +145,14 @@ func (c *chaos) writerOf(o *oracle) *writer {
 	return nil
 }
 
-func (c *chaos) open(o *oracle) *writer {
+func (c *chaos) open(o *oracle) *writer { return c.openOn(o, c.anyClient()) }
+
+func (c *chaos) openOn(o *oracle, host int) *writer {
 	config := client.WriterConfig{
 		Window: pick(c.rng, 1, 3, 8, 100), WindowBytes: 8 << 10, SegmentSize: pick(c.rng, 300, 2000, 2000, 8000, 8000, 1<<20),
 		CacheBytes: pick(c.rng, 0, 2000), Pipeline: pick(c.rng, 1, 4, 100), Zone: pick(c.rng, "", "a", "b", "elsewhere"),
 	}
-	w := o.newWriter(c.anyClient(), config)
+	w := o.newWriter(host, config)
 	w.group.OnlyTCP = c.chance(0.03)
 	c.writers = append(c.writers, w)
 	var tick func()

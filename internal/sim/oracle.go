@@ -20,11 +20,12 @@ type oracle struct {
 	meta  *meta.Log
 	keys  [link.Node]link.Key
 
-	tenures   []tenure
-	appended  map[uint64]map[uint64][]byte // by writer token and LSN
-	committed uint64                       // the most that a writer or the metadata has called committed
-	archived  wire.Ranges
-	objects   []archive.Object
+	tenures      []tenure
+	appended     map[uint64]map[uint64][]byte // by writer token and LSN
+	committed    uint64                       // the most that a writer or the metadata has called committed
+	acknowledged uint64                       // the most that a writer has
+	archived     wire.Ranges
+	objects      []archive.Object
 }
 
 type tenure struct{ first, writer uint64 }
@@ -66,8 +67,14 @@ func (o *oracle) checkMeta(m *meta.Log) {
 		if m.Closed {
 			writer, copies = 0, min(copies, w.cluster.ReadQuorum())
 		}
-		for lsn := o.committed + 1; lsn < span.First; lsn++ {
-			o.checkCopies(lsn, nil, copies)
+		// A new writer calls everything before it committed, also what a closer left on fewer nodes.
+		for lsn := max(o.acknowledged+1, m.First); lsn < span.First; lsn++ {
+			if o.archived.Missing(lsn) == lsn {
+				o.checkCopies(lsn, nil, copies)
+			}
+		}
+		if !m.Closed {
+			o.acknowledged = span.First - 1
 		}
 		o.tenures, o.committed = append(o.tenures, tenure{span.First, writer}), span.First-1
 	} else if span.First-1 > o.committed {
@@ -137,6 +144,7 @@ func (o *oracle) checkCommit(writer, lsn uint64) {
 		o.checkCopies(lsn, o.meta.Disks, o.world.cluster.WriteQuorum)
 		o.committed = lsn
 	}
+	o.acknowledged = max(o.acknowledged, lsn)
 }
 
 // checkRead shows that readers agree, see only commits, and never see an excluded record.

@@ -272,3 +272,19 @@ func TestPausedWriterGoesOnAfterTheNodesClosedItsLog(t *testing.T) {
 		s.readsAll()
 	})
 }
+
+func TestTailClosedOnThreeOfSixIsArchivedBeforeAWriterVouchesForIt(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(4)
+		s.failUploads(fails)
+		s.strand(w, A)
+		s.only(W1)
+		s.only(W2, A, B, C)
+		c := s.log.newCloser(W2, client.Close)
+		s.await("three nodes close the log", func() bool { return c.Done })
+		next := s.begin(W3)
+		s.blocked(next)
+		s.store.script = nil
+		s.opensAt(next, 5)
+	}, six)
+}
