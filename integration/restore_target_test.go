@@ -35,7 +35,7 @@ func TestRecoveryTargetsAndBothBranchesOfARewind(t *testing.T) {
 	wantPromoted(t, rewound, 3)
 	a.startSink(rewound, "--allow-rewind")
 	addRows(rewound, 1)
-	if left, _ := filepath.Glob(filepath.Join(rewound.Dir, "base/pgsql_tmp/*/*")); len(left) > 0 {
+	if left, _ := filepath.Glob(filepath.Join(rewound.Dir, "base/pgsql_tmp/*/*/*")); len(left) > 0 {
 		t.Errorf("recovery left %v behind", left)
 	}
 

@@ -33,25 +33,9 @@ func (s *Snapshot) history(t Timeline) ([]byte, bool) {
 	}
 	for _, run := range s.view.Runs {
 		if _, ancestor := run.History.End(t); ancestor && run.Published() {
-			file := ancestorFile(t, run.File)
+			file := bytes.Clone(pgwal.AncestorFile(t, run.File))
 			return file, len(file) > 0
 		}
 	}
 	return nil, false
-}
-
-// ancestorFile cuts the file of the ancestor t from its descendant's, which begins with a copy.
-func ancestorFile(t Timeline, descendant []byte) []byte {
-	end, read := 0, 0
-	for line := range bytes.Lines(descendant) {
-		read += len(line)
-		switches, err := pgwal.ParseHistory(t, line)
-		if err != nil {
-			break // the line on which t itself is left
-		}
-		if len(switches) > 0 {
-			end = read
-		}
-	}
-	return bytes.Clone(descendant[:end])
 }

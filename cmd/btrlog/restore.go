@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"log/slog"
+	"os"
+	"os/exec"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,7 +16,7 @@ func init() { register(groupPostgres, newRestoreCommand) }
 
 func newRestoreCommand() *cobra.Command {
 	var t target
-	request := restore.Request{WorkDir: ".", Open: t.open}
+	request := restore.Request{WorkDir: ".", Open: t.open, StartReadAhead: startReadAhead}
 	cacheSize := byteSize(128 << 20)
 	cmd := &cobra.Command{
 		Use:   "restore %f %p",
@@ -37,6 +39,12 @@ standby, an outage exits 1 so that the server lives, but stops a promotion.`,
 			}
 			request.Name, request.Dest = args[0], args[1]
 			request.CacheSize, request.Logger = int64(cacheSize), slog.Default()
+			request.Source = t.store + " " + t.log
+			if os.Getenv(readAheadVariable) != "" {
+				// Always status 0: a postmaster that is process 1 adopts this one, and takes a failure for a crash.
+				_ = restore.ReadAhead(cmd.Context(), request, os.NewFile(3, "cache"))
+				return nil
+			}
 			err := restore.Run(cmd.Context(), request)
 			if errors.Is(err, restore.ErrNoFile) {
 				return withExit(exitFailure, nil)
@@ -53,4 +61,16 @@ standby, an outage exits 1 so that the server lives, but stops a promotion.`,
 	flags.Var(&cacheSize, "cache-size", "most WAL to read ahead; 0 for none")
 	flags.StringVar(&request.CacheDir, "cache-dir", "", "`directory` for WAL read ahead (default: base/pgsql_tmp in the data directory, else $TMPDIR)")
 	return cmd
+}
+
+// readAheadVariable turns a copy of this command into the process that reads ahead.
+const readAheadVariable = "_BTRLOG_READ_AHEAD"
+
+// startReadAhead leaves the process in PostgreSQL's process group, so that a shutdown ends it too.
+func startReadAhead(cache *os.File) error {
+	child := &exec.Cmd{
+		Path: "/proc/self/exe", Args: os.Args,
+		Env: append(os.Environ(), readAheadVariable+"=1"), ExtraFiles: []*os.File{cache},
+	}
+	return child.Start()
 }

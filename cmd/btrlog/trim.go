@@ -64,7 +64,7 @@ and its last segment always stay. A follower's slot holds it back.`,
 }
 
 // segmentFile also matches the names that pg_archivecleanup takes for a segment's.
-var segmentFile = regexp.MustCompile(`(?i)^([0-9A-F]{24})(\.partial|\.[0-9A-F]{8}\.backup)?$`)
+const segmentFile = `(?i)^([0-9A-F]{24})(\.partial|\.[0-9A-F]{8}\.backup)?$`
 
 func parseTrimPoint(text string, id walsource.Identity, stdin io.Reader) (p walsource.Point, err error) {
 	word := strings.TrimSpace(text)
@@ -74,7 +74,7 @@ func parseTrimPoint(text string, id walsource.Identity, stdin io.Reader) (p wals
 		}
 		return walsource.Point{Pos: pos}, nil
 	}
-	if name := segmentFile.FindStringSubmatch(word); name != nil {
+	if name := regexp.MustCompile(segmentFile).FindStringSubmatch(word); name != nil {
 		p.Timeline, p.Pos, err = id.SegmentSize.ParseName(name[1])
 		return p, err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -113,9 +114,10 @@ func printVerifyReport(w io.Writer, id walsource.Identity, report walsource.Repo
 	if len(report.Damage) > 0 {
 		verdict = "DAMAGED"
 	}
+	version, _, _ := strings.Cut(id.ServerVersion, " ")
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "%s: %v of WAL and %d archive objects checked (system %d, PostgreSQL %s)\n\n",
-		verdict, &size, report.Objects, id.SystemID, id.ServerVersion)
+		verdict, &size, report.Objects, id.SystemID, version)
 	fmt.Fprintln(table, "TIMELINE\tFROM\tTO\tCOMMITS\tFIRST COMMIT\tLAST COMMIT\tBEGINS")
 	for i, r := range report.Restorable {
 		fmt.Fprintf(table, "%d\t%v\t%v\t%d\t%s\t%s\t%s\n", r.Timeline, r.Start, r.End, r.Commits,

@@ -34,7 +34,7 @@ func SystemID(dir string) (uint64, error) {
 const maxLabelSize = 64 << 10
 
 // The first match counts: the line comes first, and the backup's free text after it could imitate it.
-var startLine = regexp.MustCompile(`(?i)START WAL LOCATION: ?([0-9A-F]+/[0-9A-F]+) ?\(file ([0-9A-F]{24})\)`)
+const startLine = `(?i)START WAL LOCATION: ?([0-9A-F]+/[0-9A-F]+) ?\(file ([0-9A-F]{24})\)`
 
 // ReadLabel returns where the WAL of a base backup starts, from its backup_label or its backup
 // history file. The label also names the segment, which must agree with size.
@@ -46,7 +46,7 @@ func ReadLabel(r io.Reader, size pgwal.SegmentSize) (pgwal.Timeline, pgwal.Pos, 
 	if len(text) > maxLabelSize {
 		return 0, 0, errors.New("too large for a backup_label; from a tar file, extract it first")
 	}
-	match := startLine.FindSubmatch(bytes.Join(bytes.Fields(toUTF8(text)), []byte(" ")))
+	match := regexp.MustCompile(startLine).FindSubmatch(bytes.Join(bytes.Fields(toUTF8(text)), []byte(" ")))
 	if match == nil {
 		return 0, 0, errors.New(`not a backup_label: it has no line such as "START WAL LOCATION: 0/3000028 (file 000000010000000000000003)"`)
 	}

@@ -1,89 +1,89 @@
 package restore
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
+	"time"
 )
 
-// cache carries whole segments from the call that read them ahead to the calls that want them.
-// It never holds the tail or a miss, so nothing in it can go stale. A miss empties it, which
-// bounds it to one read-ahead. A nil cache holds nothing: trouble here never fails a restore.
+// cache carries whole segments from ReadAhead to the calls that want them. It never holds the
+// tail or a miss, so nothing in it goes stale, and trouble with it never fails a restore.
+//
+// It is a directory of segments and one empty marker, named for the segment that comes after them.
+// ReadAhead holds the directory's lock while it lives. A miss removes the directory, which bounds
+// the cache and ends ReadAhead.
 type cache struct {
-	dir    *os.File // locked
-	prefix string
+	dir    string // "" if there is no cache
+	prefix string // of every name: tells apart the logs that have used the directory
 }
 
-const expectedSuffix = ".next"
+const (
+	markerSuffix = ".next"
+	// maxCacheWait bounds the wait for a segment that is being read ahead.
+	maxCacheWait = 10 * time.Second
+	cachePoll    = time.Millisecond
+)
 
-func (c *call) openCache(logID string) *cache {
-	if c.CacheSize == 0 {
-		return nil
-	}
-	path := filepath.Join(os.TempDir(), fmt.Sprintf("btrlog-restore-%d", os.Geteuid()))
-	switch {
-	case c.CacheDir != "":
-		path = filepath.Join(c.CacheDir, filepath.Base(path))
-	case c.data.path != "":
-		path = c.data.scratch("cache")
-	}
-	dir, err := lockPrivate(path)
-	if err != nil {
-		if !errors.Is(err, syscall.EWOULDBLOCK) {
-			c.Logger.Warn("restoring without read-ahead; see --cache-dir", "error", err)
-		}
-		return nil
-	}
+// findCache takes what identifies the WAL.
+func (c *call) findCache(source string) cache {
 	// Nothing here is synced, so nothing is trusted after the machine has restarted.
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	if err != nil {
-		_ = dir.Close()
-		return nil
+	if err != nil || c.CacheSize == 0 {
+		return cache{}
 	}
-	sum := sha256.Sum256(fmt.Appendf(boot, "%s %d", logID, c.data.systemID))
-	return &cache{dir, fmt.Sprintf("%x-", sum[:12])}
+	dir := filepath.Join(os.TempDir(), fmt.Sprintf("btrlog-restore-%d", os.Geteuid()))
+	switch {
+	case c.CacheDir != "":
+		dir = filepath.Join(c.CacheDir, filepath.Base(dir))
+	case c.data.path != "":
+		dir = c.data.scratch("cache")
+	}
+	if err := makePrivate(dir); err != nil {
+		c.Logger.Warn("restoring without read-ahead; see --cache-dir", "error", err)
+		return cache{}
+	}
+	sum := sha256.Sum256(append(boot, source...))
+	return cache{filepath.Join(dir, "wal"), fmt.Sprintf("%x-", sum[:12])}
 }
 
-// lockPrivate refuses a directory into which another user could have put WAL.
-func lockPrivate(path string) (*os.File, error) {
-	if err := os.MkdirAll(path, 0o700); err != nil {
-		return nil, err
-	}
-	dir, err := os.OpenFile(path, os.O_RDONLY|syscall.O_DIRECTORY|syscall.O_NOFOLLOW, 0)
-	if err != nil {
-		return nil, err
+// makePrivate refuses a directory into which another user could have put WAL.
+func makePrivate(dir string) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
 	}
 	var stat syscall.Stat_t
-	if err = syscall.Fstat(int(dir.Fd()), &stat); err == nil && (int(stat.Uid) != os.Geteuid() || stat.Mode&0o077 != 0) {
-		err = fmt.Errorf("%s is not private to this user", path)
+	if syscall.Lstat(dir, &stat) != nil || stat.Mode&syscall.S_IFMT != syscall.S_IFDIR || int(stat.Uid) != os.Geteuid() || stat.Mode&0o077 != 0 {
+		return fmt.Errorf("%s is not private to this user", dir)
 	}
-	if err == nil {
-		err = syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
-	}
-	if err != nil {
-		_ = dir.Close()
-		return nil, err
-	}
-	return dir, nil
+	return nil
 }
 
-func (c *cache) close() {
-	if c != nil {
-		_ = c.dir.Close()
+func (c cache) path(name string) string { return filepath.Join(c.dir, c.prefix+name) }
+
+// list returns the names in the cache, without their prefix if it is ours.
+func (c cache) list() (names []string) {
+	entries, _ := os.ReadDir(c.dir)
+	for _, entry := range entries {
+		names = append(names, strings.TrimPrefix(entry.Name(), c.prefix))
 	}
+	return names
 }
 
-func (c *cache) path(name string) string { return filepath.Join(c.dir.Name(), c.prefix+name) }
-
-// take moves a cached segment to dest.
-func (c *cache) take(name, dest string) bool {
-	if c == nil {
+// take moves a segment to dest, first waiting for it if it is being read ahead.
+func (c cache) take(ctx context.Context, name, dest string) bool {
+	if c.dir == "" {
 		return false
+	}
+	for start := time.Now(); c.coming(name) && ctx.Err() == nil && time.Since(start) < maxCacheWait; {
+		time.Sleep(cachePoll)
 	}
 	err := os.Rename(c.path(name), dest)
 	if errors.Is(err, syscall.EXDEV) {
@@ -92,7 +92,30 @@ func (c *cache) take(name, dest string) bool {
 	return err == nil
 }
 
-func (c *cache) copyOut(name, dest string) error {
+func (c cache) coming(name string) bool {
+	if !slices.Equal(c.list(), []string{name + markerSuffix}) {
+		return false
+	}
+	dir, err := c.lock()
+	if err == nil {
+		_ = dir.Close()
+	}
+	return errors.Is(err, syscall.EWOULDBLOCK)
+}
+
+func (c cache) lock() (*os.File, error) {
+	dir, err := os.Open(c.dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		_ = dir.Close()
+		return nil, err
+	}
+	return dir, nil
+}
+
+func (c cache) copyOut(name, dest string) error {
 	in, err := os.Open(c.path(name))
 	if err != nil {
 		return err
@@ -108,28 +131,20 @@ func (c *cache) copyOut(name, dest string) error {
 }
 
 // reset empties the cache, and reports whether name continues what was read last.
-func (c *cache) reset(name string) (inSequence bool) {
-	if c == nil {
+func (c cache) reset(name string) (inSequence bool) {
+	if c.dir == "" {
 		return false
 	}
-	entries, _ := c.dir.Readdirnames(-1)
-	for _, entry := range entries {
-		if err := os.Remove(filepath.Join(c.dir.Name(), entry)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return false // it could not stay within its bound
+	inSequence = exists(c.path(name + markerSuffix))
+	for range 3 { // ReadAhead may add a file meanwhile
+		if os.RemoveAll(c.dir) == nil {
+			break
 		}
-		inSequence = inSequence || entry == c.prefix+name+expectedSuffix
 	}
 	return inSequence
 }
 
-// put needs a cache that is not nil, as one is whose reset returned true.
-func (c *cache) put(name string, fill func(io.Writer) error) error {
-	return writeFile(c.path(name), fill)
-}
-
-// expect records which segment would continue the sequence.
-func (c *cache) expect(name string) {
-	if c != nil {
-		_ = os.WriteFile(c.path(name+expectedSuffix), nil, 0o600)
-	}
+// expect starts the cache anew, with the segment that would continue the sequence.
+func (c cache) expect(name string) bool {
+	return c.dir != "" && os.Mkdir(c.dir, 0o700) == nil && os.WriteFile(c.path(name+markerSuffix), nil, 0o600) == nil
 }

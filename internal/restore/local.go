@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
+	"github.com/btrlog/pgbtrlog/walsource"
 )
 
 // A restored file replaces its namesake in pg_wal, so that copy is looked at first.
@@ -58,20 +59,20 @@ func (c *call) localIsLonger(ours io.ReaderAt, n int64) bool {
 }
 
 // localIsWhole reports whether the copy in pg_wal is valid WAL to its end.
-func (c *call) localIsWhole(check pgwal.Config, start pgwal.Pos) bool {
+func (c *call) localIsWhole(id walsource.Identity, start walsource.Point) bool {
 	f, ok := c.openLocal()
 	if !ok {
 		return false
 	}
 	defer f.Close()
-	parser, buffer := pgwal.NewParser(check, start), make([]byte, 64<<10)
+	parser, buffer := newParser(id, start), make([]byte, 64<<10)
 	for {
 		n, err := f.Read(buffer)
 		if parser.Write(buffer[:n], nil) != nil {
 			return false
 		}
 		if err != nil {
-			return errors.Is(err, io.EOF) && parser.Pos() == check.SegmentSize.Next(start)
+			return errors.Is(err, io.EOF) && parser.Pos() == id.SegmentSize.Next(start.Pos)
 		}
 	}
 }

@@ -5,6 +5,7 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +29,10 @@ var ErrNoFile = errors.New("no such file")
 const (
 	// leastPatience is how long the log may be silent before that counts as an outage at all.
 	leastPatience = 3 * time.Second
-	retryPause    = 250 * time.Millisecond
+	// transferPatience takes its place once the log has answered. A search and a first object take
+	// dozens of requests, and a distant store must not look like an outage for ever.
+	transferPatience = 20 * time.Second
+	retryPause       = 250 * time.Millisecond
 	// heapSize is about what reading ahead takes.
 	heapSize = 256 << 20
 )
@@ -37,7 +41,10 @@ const (
 type Request struct {
 	Name, Dest string // %f and %p
 	WorkDir    string // the data directory, if PostgreSQL is the caller
+	Source     string // the store and the log that Open opens
 	Open       func(context.Context) (*btrlog.Log, error)
+	// StartReadAhead starts ReadAhead with a duplicate of dir, in a process that outlives this one.
+	StartReadAhead func(dir *os.File) error
 
 	RetryFor      time.Duration // how long an outage is ridden out
 	ArchiveOnly   bool          // ask no node: the archive's end is the end
@@ -54,6 +61,11 @@ type call struct {
 	data     dataDir
 	watchdog *time.Timer // ends the call when the log has been silent for too long
 	patience time.Duration
+	reached  pgwal.Pos // the furthest WAL that any attempt has read
+
+	cache      cache
+	triedCache bool
+	inSequence bool // the segment follows the one that was asked for last
 }
 
 // Run writes the file whole, or not at all.
@@ -115,8 +127,7 @@ func (c *call) answer(ctx context.Context) error {
 	return fmt.Errorf("%s: %w", c.Name, err)
 }
 
-// rideOut tries until there is an answer, or until nothing has arrived for c.patience.
-// A slow store that keeps delivering is no outage.
+// rideOut tries until there is an answer, or until the log has made no progress for c.patience.
 func (c *call) rideOut(ctx context.Context, retry bool) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -124,14 +135,14 @@ func (c *call) rideOut(ctx context.Context, retry bool) error {
 	defer c.watchdog.Stop()
 
 	var outage error
-	var reached pgwal.Pos
 	for {
-		err := c.attempt(ctx, &reached)
+		err := c.attempt(ctx)
 		switch {
 		case err == nil || errors.Is(err, ErrNoFile):
 			return err
 		case ctx.Err() != nil:
-			return c.gaveUp(outage, err)
+			// The last error may only say that it was cancelled.
+			return c.gaveUp(cmp.Or(outage, err))
 		case !retry || !errors.Is(err, btrlog.ErrUnavailable):
 			return err
 		case outage == nil:
@@ -141,17 +152,13 @@ func (c *call) rideOut(ctx context.Context, retry bool) error {
 		select {
 		case <-time.After(retryPause):
 		case <-ctx.Done():
-			return c.gaveUp(outage, err)
+			return c.gaveUp(outage)
 		}
 	}
 }
 
-// gaveUp prefers an earlier error, since the last may only say that it was cancelled.
-func (c *call) gaveUp(earlier, last error) error {
-	if earlier != nil {
-		last = earlier
-	}
-	cause := strings.TrimSuffix(last.Error(), ": "+context.Canceled.Error())
+func (c *call) gaveUp(err error) error {
+	cause := strings.TrimSuffix(err.Error(), ": "+context.Canceled.Error())
 	return &outageError{fmt.Sprintf("gave up after %v: %s", c.patience, cause)}
 }
 
@@ -160,26 +167,50 @@ type outageError struct{ text string }
 func (e *outageError) Error() string { return e.text }
 func (e *outageError) Unwrap() error { return btrlog.ErrUnavailable }
 
-// attempt advances *reached to the furthest WAL that any attempt has read.
-func (c *call) attempt(ctx context.Context, reached *pgwal.Pos) error {
-	// Even a cached file needs the log opened: its ID shows that the name still means the same log.
-	log, err := c.Open(ctx)
+// advance renews the wait when an attempt gets further than any before it.
+func (c *call) advance(to pgwal.Pos) {
+	if to > c.reached {
+		c.reached, c.patience = to, max(c.patience, transferPatience)
+		c.watchdog.Reset(c.patience)
+	}
+}
+
+func (r *Request) open(ctx context.Context) (*btrlog.Log, error) {
+	log, err := r.Open(ctx)
+	if err == nil && r.ArchiveOnly {
+		log = log.ArchiveOnly()
+	}
+	return log, err
+}
+
+// fromCache serves the file if it was read ahead, and otherwise empties the cache.
+func (c *call) fromCache(ctx context.Context, source string) bool {
+	c.watchdog.Stop()
+	defer c.watchdog.Reset(c.patience)
+	c.cache, c.triedCache = c.findCache(source), true
+	if c.history == 0 && c.cache.take(ctx, c.Name, c.Dest) {
+		return true
+	}
+	c.inSequence = c.cache.reset(c.Name)
+	return false
+}
+
+func (c *call) attempt(ctx context.Context) error {
+	// A recovery has a cache of its own, for one cluster's WAL, so a hit needs no request at all.
+	if !c.triedCache && c.data.systemID != 0 && c.fromCache(ctx, fmt.Sprint(c.data.systemID, " ", c.Source)) {
+		return nil
+	}
+	log, err := c.open(ctx)
 	if err != nil {
 		return err
 	}
-	if c.ArchiveOnly {
-		log = log.ArchiveOnly()
-	}
-	cache := c.openCache(log.ID())
-	defer cache.close()
-	if c.history == 0 && cache.take(c.Name, c.Dest) {
+	// For any other caller, only the log's ID shows that its name still means the same WAL.
+	if !c.triedCache && c.fromCache(ctx, log.ID()) {
 		return nil
 	}
-	inSequence := cache.reset(c.Name)
 	if c.history == 0 {
 		hugeheap.Advise(heapSize)
 	}
-
 	snapshot, err := walsource.Load(ctx, log)
 	if err != nil {
 		return err
@@ -191,7 +222,8 @@ func (c *call) attempt(ctx context.Context, reached *pgwal.Pos) error {
 	if c.history != 0 {
 		return c.serveHistory(snapshot)
 	}
-	return c.serveSegment(ctx, snapshot, cache, inSequence, reached)
+	c.advance(1) // the log has answered
+	return c.serveSegment(ctx, snapshot)
 }
 
 func (c *call) serveHistory(snapshot *walsource.Snapshot) error {

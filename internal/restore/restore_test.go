@@ -2,16 +2,22 @@ package restore_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
@@ -39,7 +45,17 @@ func newServer(t *testing.T, store, log string) *server {
 			return client.Open(ctx, log)
 		},
 	}}
-	s.write("global/pg_control", make([]byte, 8))
+	var readers sync.WaitGroup
+	t.Cleanup(readers.Wait)
+	s.StartReadAhead = func(dir *os.File) error {
+		fd, err := unix.FcntlInt(dir.Fd(), unix.F_DUPFD_CLOEXEC, 0)
+		r := s.Request
+		readers.Go(func() {
+			t.Log("read ahead until:", restore.ReadAhead(t.Context(), r, os.NewFile(uintptr(fd), "cache")))
+		})
+		return err
+	}
+	s.write("global/pg_control", binary.LittleEndian.AppendUint64(nil, waltest.Identity.SystemID))
 	s.write("pg_wal/archive_status/x", nil)
 	return s
 }
@@ -89,12 +105,16 @@ func (s *server) wantAbort(name, text string) {
 	}
 }
 
+// wantCached waits until the cache holds so many segments, and fails if it ever holds too many.
 func (s *server) wantCached(want int) {
 	s.t.Helper()
-	files, _ := filepath.Glob(filepath.Join(s.WorkDir, "base/pgsql_tmp/*/*[0-9A-F]"))
-	if len(files) != want {
-		s.t.Fatalf("the cache has %v, want %d segments", files, want)
-	}
+	testbed.Eventually(s.t, fmt.Sprint(want, " cached segments"), func() bool {
+		files, _ := filepath.Glob(filepath.Join(cmp.Or(s.CacheDir, s.WorkDir+"/base/pgsql_tmp"), "*/wal/*[0-9A-F]"))
+		if len(files) > int(s.CacheSize/int64(seg)) {
+			s.t.Fatalf("the cache has %v", files)
+		}
+		return len(files) == want
+	})
 }
 
 func start(t *testing.T) (*testbed.Local, *waltest.Sink, *server) {
@@ -108,10 +128,16 @@ func TestReadAheadIsBoundedAndNeverHoldsTheTailOrAMiss(t *testing.T) {
 	timeline := waltest.New().Grow(10 * seg)
 	end := 8*seg + 1000
 	sink.Store(timeline, seg, end)
-	for i, cached := range []int{0, 3, 2, 1, 0, 1, 0, 0} {
+	open := s.Open
+	for i, cached := range []int{0, 3, 3, 3, 2, 1, 0} {
 		s.wantSegment(timeline, pgwal.Pos(1+i)*seg, end)
-		s.wantCached(cached)
+		if s.wantCached(cached); cached > 0 {
+			s.Open = func(context.Context) (*btrlog.Log, error) { return nil, errors.New("a hit must not need the log") }
+		}
 	}
+	s.Open = open
+	s.wantSegment(timeline, 8*seg, end)
+	s.wantCached(0)
 	s.wantError(name(1, 9*seg), restore.ErrNoFile)
 	sink.Store(timeline, end, 9*seg+8)
 	s.wantSegment(timeline, 8*seg, 9*seg)
@@ -130,6 +156,8 @@ func TestReadAheadIsBoundedAndNeverHoldsTheTailOrAMiss(t *testing.T) {
 
 func TestCacheBelongsToOneLogAndOneUser(t *testing.T) {
 	cluster, sink, s := start(t)
+	testbed.Must(t, os.Remove(filepath.Join(s.WorkDir, "global/pg_control"))) // as when a person calls
+	s.CacheDir = t.TempDir()
 	first := waltest.New().Grow(5 * seg)
 	sink.Store(first, seg, 5*seg)
 	s.wantSegment(first, seg, 5*seg)
@@ -139,8 +167,8 @@ func TestCacheBelongsToOneLogAndOneUser(t *testing.T) {
 	waltest.NewSink(t, cluster.CreateLog("wal"), 0).Store(first, seg, 3*seg)
 	s.wantError(name(1, 3*seg), restore.ErrNoFile)
 
-	dirs, _ := filepath.Glob(filepath.Join(s.WorkDir, "base/pgsql_tmp/*"))
-	testbed.Must(t, os.Chmod(dirs[0], 0o777))
+	dirs, _ := filepath.Glob(filepath.Join(s.CacheDir, "*"))
+	testbed.Must(t, errors.Join(os.RemoveAll(filepath.Join(dirs[0], "wal")), os.Chmod(dirs[0], 0o777)))
 	s.wantSegment(first, seg, 5*seg)
 	if files, _ := os.ReadDir(dirs[0]); len(files) > 0 {
 		t.Fatalf("a directory that anyone can write was used: %v", files)
@@ -157,9 +185,7 @@ func TestCacheOnAnotherFileSystem(t *testing.T) {
 	defer os.RemoveAll(s.CacheDir)
 	for i, want := range []int{0, 2, 1, 0} {
 		s.wantSegment(timeline, pgwal.Pos(1+i)*seg, 5*seg)
-		if files, _ := filepath.Glob(filepath.Join(s.CacheDir, "*/*[0-9A-F]")); len(files) != want {
-			t.Fatalf("the cache has %v, want %d segments", files, want)
-		}
+		s.wantCached(want)
 	}
 }
 
