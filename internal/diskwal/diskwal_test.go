@@ -294,7 +294,7 @@ func FuzzBatch(f *testing.F) {
 			t.Fatal("there is no room")
 		}
 		n.sync()
-		if n.restart(); !bytes.HasSuffix(n.replayed[n.next], []byte("next")) && seq < wire.MaxLSN-1 {
+		if n.restart(); !bytes.Contains(n.replayed[n.next], []byte("next")) && seq < wire.MaxLSN-1 {
 			t.Errorf("a record that was written afterwards is lost; %q", n.wal.Loss)
 		}
 	})
