@@ -269,7 +269,7 @@ func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
 }
 
 func TestLongQueryOnReplicaSurvivesVacuum(t *testing.T) {
-	f := startFollowed(t, "", "--expire-after", "3s")
+	f := startFollowed(t, "", "--expire-after", "6s")
 	f.primary.Exec("create table doomed as select generate_series(1, 1000) id")
 	standby := f.standby(f.primary.Backup(), "hot_standby_feedback = on", "max_standby_streaming_delay = 0")
 	reader, ctx := standby.Connect(), testbed.Context(t)

@@ -102,7 +102,7 @@ func (st *stream) run(ctx context.Context) error {
 			<-copying.Done()
 		}
 	}
-	// Unless the listener has ended already, and so has the last word, it is interrupted.
+	// If hear has ended already, it has the last word. Otherwise it is interrupted.
 	select {
 	case err = <-heard:
 		if err == nil {
@@ -111,8 +111,7 @@ func (st *stream) run(ctx context.Context) error {
 	default:
 		stop()
 		_ = st.conn.SetReadDeadline(time.Now())
-		<-heard
-		err = cmp.Or(err, ctx.Err())
+		err = cmp.Or(err, <-heard)
 	}
 	return err
 }
