@@ -3,12 +3,11 @@ ARG GO_IMAGE=docker.io/library/golang:1.26
 ARG POSTGRES_IMAGE=docker.io/library/postgres:17
 
 FROM ${GO_IMAGE} AS build
-ARG VERSION
+ARG VERSION=""
 ENV CGO_ENABLED=0
-WORKDIR /out/data
 WORKDIR /src
 COPY . .
-RUN go build -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /out/btrlog ./cmd/btrlog
+RUN mkdir -p /out/data && go build -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /out/btrlog ./cmd/btrlog
 
 # PostgreSQL for the Compose file, with btrlog for its restore_command.
 FROM ${POSTGRES_IMAGE} AS postgres

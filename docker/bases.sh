@@ -33,9 +33,9 @@ finish() {
 }
 
 # The Go tree and its caches are mounted during the build.
-add_programs /bin/sh
+add_programs /bin/{sh,mkdir}
 add /etc/ssl/certs/ca-certificates.crt
-finish base-go "ENV PATH=/goroot/bin" "ENV GOCACHE=/gocache" "ENV GOMODCACHE=/gomodcache" "ENV GOPROXY=off" "ENV GOTOOLCHAIN=local"
+finish base-go "ENV PATH=/goroot/bin:/bin" "ENV GOCACHE=/gocache" "ENV GOMODCACHE=/gomodcache" "ENV GOPROXY=off" "ENV GOTOOLCHAIN=local"
 
 add_programs "$tools/versitygw"
 finish base-s3 "ENTRYPOINT [\"$tools/versitygw\"]"

@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Builds the images, brings the Compose file up with podman, and runs the drill in it.
 #
-# It needs root. Podman gets its own storage, mounts and network, so nothing is pulled, nothing can
-# reach another machine, and nothing stays behind.
+# It needs root. Podman gets its own storage and namespaces, so nothing is pulled, nothing can reach
+# another machine, and nothing stays behind.
 set -euo pipefail
 cd "$(dirname "$0")"
 
@@ -17,9 +17,10 @@ if [[ ${1:-} != --isolated ]]; then
 	((EUID == 0)) || fail "this test makes namespaces, so run it as root"
 	go mod download
 	work=$(mktemp -d)
-	trap 'rm -rf "$work"' EXIT
+	# Only empty cgroups can be removed, so others' containers are safe.
+	trap 'rm -rf "$work"; rmdir /sys/fs/cgroup/{,*/}libpod_parent/{*/,} 2>/dev/null || true' EXIT
 	chmod 755 "$work"
-	unshare --mount --net ./test.sh --isolated "$work"
+	unshare --mount --net --pid --fork --kill-child --mount-proc ./test.sh --isolated "$work"
 	exit
 fi
 
@@ -51,7 +52,7 @@ END
 
 compose() { podman-compose --project-name btrlog "$@" >>"$work/compose.log" 2>&1; }
 
-finish() {
+explain_failure() {
 	local -ri code=$?
 	local name
 	if ((code != 0)); then
@@ -61,9 +62,8 @@ finish() {
 			podman logs --tail 10 "$name" || true
 		done
 	fi
-	podman rm --all --force --time 0 >/dev/null
 }
-trap finish EXIT
+trap explain_failure EXIT
 trap 'exit 130' INT TERM
 
 # await WHAT COMMAND...
@@ -88,7 +88,7 @@ commit() { echo "insert into ledger default values" | timeout 180 podman exec -i
 
 step "building the images"
 ./bases.sh "$work"
-compose --podman-build-args "-v $(go env GOROOT):/goroot:ro -v $(go env GOMODCACHE):/gomodcache:ro -v $(go env GOCACHE):/gocache" build
+compose --podman-build-args="-v $(go env GOROOT):/goroot:ro -v $(go env GOMODCACHE):/gomodcache:ro -v $(go env GOCACHE):/gocache" build
 [[ $(podman inspect --format '{{.Config.User}}' localhost/btrlog) == 65532:65532 ]] || fail "the image must not run as root"
 podman images --format '{{.Repository}} {{.Size}}' localhost/btrlog
 
@@ -108,7 +108,7 @@ commit btrlog_primary_1
 step "destroying the primary and its disk, and restoring the base backup"
 podman kill btrlog_primary_1
 podman rm --force --volumes btrlog_primary_1
-compose run --detach --name restored replica restore
+compose run --no-deps --detach --name restored replica restore
 await "the end of recovery" holds restored "not pg_is_in_recovery()"
 holds restored "count(*) = 2000 from ledger" || fail "commits were lost"
 

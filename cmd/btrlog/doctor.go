@@ -14,6 +14,7 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/doctor"
 	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/route"
 	"github.com/btrlog/pgbtrlog/walsink"
 )
 
@@ -39,6 +40,9 @@ It exits with 1 if a check fails. Warnings alone leave the code 0.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if o.Timeout <= 0 {
 				return usageErrorf("--timeout must be above zero")
+			}
+			if err := route.CheckMTU(t.options.MTU); err != nil {
+				return err
 			}
 			if err := meta.CheckName(t.log); err != nil && t.log != "" {
 				return err

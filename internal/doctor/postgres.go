@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"strconv"
 	"strings"
 
@@ -28,6 +29,7 @@ type server struct {
 	notes
 	Options
 	sql, replication *pgconn.PgConn // either may be nil
+	major            int
 	standby          bool
 	err              error // the first query that failed
 }
@@ -67,8 +69,9 @@ func (s *server) check(ctx context.Context, at conninfo.Server, systemID uint64)
 		s.add(Warn, "login", "slots and senders were not checked, for want of an ordinary login: "+loginText(sqlErr),
 			"let the role connect to the database postgres in pg_hba.conf, which also keeps a spare sink quiet")
 	}
-	s.standby = s.show(ctx, "in_hot_standby") == "on"
-	s.checkVersion(ctx)
+	if s.checkVersion(ctx); s.major < oldestMajor {
+		return
+	}
 	s.checkIdentity(ctx, systemID)
 	s.checkSettings(ctx)
 	if s.sql != nil {
@@ -77,12 +80,9 @@ func (s *server) check(ctx context.Context, at conninfo.Server, systemID uint64)
 	}
 }
 
-// show returns "" for a setting that this version lacks.
 func (s *server) show(ctx context.Context, setting string) string {
 	value, err := conninfo.QueryValue(ctx, cmp.Or(s.sql, s.replication), "SHOW "+setting)
-	if sqlState(err) != "42704" {
-		s.note(err)
-	}
+	s.note(err)
 	return value
 }
 
@@ -131,6 +131,9 @@ func loginText(err error) string {
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return refusal.Message
 	}
+	if unreached, ok := errors.AsType[*net.OpError](err); ok {
+		return unreached.Error()
+	}
 	return err.Error()
 }
 
@@ -154,11 +157,12 @@ func loginFix(at conninfo.Server, err error) string {
 
 func (s *server) checkVersion(ctx context.Context) {
 	number, _ := strconv.Atoi(s.show(ctx, "server_version_num"))
+	s.major = number / 10000
 	role := "a primary"
-	if s.standby {
+	if s.standby = s.major >= oldestMajor && s.show(ctx, "in_hot_standby") == "on"; s.standby {
 		role = "a standby"
 	}
-	switch major := number / 10000; {
+	switch major := s.major; {
 	case major < oldestMajor:
 		s.add(Fail, "version", fmt.Sprint("PostgreSQL ", major, " is too old"), fmt.Sprint("upgrade to ", oldestMajor, " or later"))
 	case major > newestMajor:
@@ -206,7 +210,10 @@ func (s *server) checkSettings(ctx context.Context) {
 		s.add(Warn, "max_slot_wal_keep_size", "the slot is lost if the sink falls "+keep+" behind; "+gap,
 			"ALTER SYSTEM SET max_slot_wal_keep_size = -1, or to as much as pg_wal has room for, and reload")
 	}
-	if idle := s.show(ctx, "idle_replication_slot_timeout"); idle != "" && idle != "0" {
+	if s.major < 18 {
+		return
+	}
+	if idle := s.show(ctx, "idle_replication_slot_timeout"); idle != "0" {
 		s.add(Warn, "idle_replication_slot_timeout", "the slot is lost if the sink is away for "+idle+"; "+gap,
 			"ALTER SYSTEM SET idle_replication_slot_timeout = 0, and reload")
 	}
