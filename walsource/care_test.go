@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
@@ -75,6 +77,30 @@ func TestDamageIsNamedAndSparesTheRest(t *testing.T) {
 	_, nextErr := read(t, s, point(1, 6*seg), forEver)
 	if _, historyErr := s.History(2); !errors.Is(readErr, btrlog.ErrDamaged) || !errors.Is(nextErr, btrlog.ErrDamaged) || !errors.Is(historyErr, walsource.ErrAbsent) {
 		t.Fatalf("with a damaged end: %v; %v; %v", readErr, nextErr, historyErr)
+	}
+}
+
+func TestVerifyFindsAHoleWhateverTheNodesStillHold(t *testing.T) {
+	t.Parallel()
+	sink, dir := newSink(t)
+	timeline := waltest.New().Grow(3 * seg)
+	sink.Store(timeline, seg, 3*seg)
+	testbed.Eventually(t, "a node to know of the first uploads", func() bool {
+		return sink.Writer.Stats().Archived > 10
+	})
+	errFound := errors.New("found")
+	err := sink.Log.Archive(testbed.Context(t), false, func(o btrlog.ArchiveObject, _ error) error {
+		if o.First > 1 {
+			return errFound
+		}
+		return os.Remove(filepath.Join(dir, o.Key))
+	})
+	if !errors.Is(err, errFound) {
+		t.Fatal(err)
+	}
+	report, err := load(t, sink.Log).Verify(testbed.Context(t), nil)
+	if err != nil || len(report.Damage) == 0 || !strings.Contains(report.Damage[0].Error(), "lost the object with records 1 to") {
+		t.Fatalf("%v, %v", report.Damage, err)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
@@ -63,8 +64,25 @@ func (v *verifier) advance(pass float64, lsn btrlog.LSN) {
 	}
 }
 
+// checkObjects also looks for holes that reading would not find, because a node still has a copy.
 func (v *verifier) checkObjects(ctx context.Context) error {
-	return v.view.Log.Archive(ctx, true, func(object btrlog.ArchiveObject, err error) error {
+	status, err := v.view.Log.Status(ctx)
+	if err != nil {
+		return err
+	}
+	// Above what a node knows to be archived, an upload may still be under way.
+	var archived btrlog.LSN
+	for _, node := range status.Nodes {
+		archived = max(archived, node.Archived)
+	}
+	var holes []btrlog.RangeError
+	next := v.view.First
+	reach := func(lsn btrlog.LSN) {
+		if last := min(lsn-1, archived); next <= last && len(holes) < maxDamage {
+			holes = append(holes, btrlog.RangeError{First: next, Last: last})
+		}
+	}
+	err = v.view.Log.Archive(ctx, true, func(object btrlog.ArchiveObject, err error) error {
 		switch {
 		case object.Last < v.view.First:
 			return nil // trimmed, and about to be removed
@@ -73,10 +91,26 @@ func (v *verifier) checkObjects(ctx context.Context) error {
 		case err != nil:
 			return err
 		}
+		// Objects come ordered by their ends, so a later one may fill an earlier hole.
+		holes = slices.DeleteFunc(holes, func(hole btrlog.RangeError) bool { return hole.First >= object.First })
+		reach(object.First)
+		next = object.Last + 1
 		v.report.Objects++
 		v.advance(0, object.Last)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	reach(archived + 1)
+	info, err := v.view.Log.Info(ctx) // it may have been trimmed meanwhile
+	for _, hole := range holes {
+		if hole.Last >= info.First {
+			v.report.Damage = append(v.report.Damage,
+				fmt.Errorf("the archive is %w: it has lost the object with records %d to %d", btrlog.ErrDamaged, hole.First, hole.Last))
+		}
+	}
+	return err
 }
 
 func (v *verifier) checkWAL(ctx context.Context) error {

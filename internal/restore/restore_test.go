@@ -250,11 +250,12 @@ func TestPromotionAfterAnOutage(t *testing.T) {
 			if call >= 'a' {
 				s.Open = func(context.Context) (*btrlog.Log, error) { return nil, btrlog.ErrUnavailable }
 			}
-			if call == 'S' {
+			switch call {
+			case 'S':
 				s.wantError(name(1, seg), nil)
-			} else if call == 's' {
+			case 's':
 				s.wantError(name(1, seg), restore.ErrNoFile)
-			} else {
+			default:
 				s.wantError("00000002.history", restore.ErrNoFile)
 			}
 		}
