@@ -140,15 +140,25 @@ func (w *Worker) repay(log wire.LogID, lenders uint64) {
 	}
 }
 
+// before reports whether the log needs a WAL batch before the given one.
+func (l *log) before(batch uint64) bool { return l.oldestBatch() != 0 && l.oldestBatch() < batch }
+
+// large reports whether the log is better archived than copied forward, in a WAL that has so many bytes in use.
+func (l *log) large(inUse int) bool { return l.tail.memory > inUse/32 }
+
+// worthCopying is for a large log: not if the archive is about to take it, nor if the WAL is so full
+// of live records that copying frees nothing.
+func (w *Worker) worthCopying(l *log, inUse int) bool {
+	return (l.flushed >= l.visible || l.flush.failures > 0) && w.node.Memory.Load() <= int64(inUse/2)
+}
+
 // tickCopy copies a log to the end of the WAL if it is borrowed, or keeps old files from being reused.
-// A large one that the archive is about to take is not worth it.
 func (w *Worker) tickCopy(l *log, now time.Duration, crowded uint64, inUse int) {
 	if l.gone || w.ring == nil {
 		return
 	}
 	borrowed := l.move.lenders != 0 && (l.tail.memory <= smallLog || now-l.move.arrivedAt > borrowFor)
-	inTheWay := l.oldestBatch() != 0 && l.oldestBatch() < crowded
-	if !borrowed && (!inTheWay || l.tail.memory > inUse/32 && l.flushed < l.visible && l.flush.failures == 0) {
+	if !borrowed && (!l.before(crowded) || l.large(inUse) && !w.worthCopying(l, inUse)) {
 		return
 	}
 	size := diskwal.StateSize
@@ -161,8 +171,7 @@ func (w *Worker) tickCopy(l *log, now time.Duration, crowded uint64, inUse int) 
 	if size == diskwal.StateSize {
 		need = diskwal.ForState
 	}
-	// Copying what fills most of the WAL would free nothing.
-	if !borrowed && need == diskwal.ForRepair && w.node.Memory.Load() > int64(inUse/2) && size > inUse/32 || !w.ring.Reserve(size, need) {
+	if !w.ring.Reserve(size, need) {
 		return
 	}
 	w.save(l)

@@ -226,9 +226,9 @@ func (w *Worker) tickLog(l *log, now time.Duration, crowded uint64, inUse int) {
 		w.loadMeta(l)
 	}
 	w.expireSessions(l, now)
-	inTheWay := l.oldestBatch() != 0 && l.oldestBatch() < crowded
+	inTheWay := l.before(crowded)
 	if l.meta != nil {
-		w.tickFlush(l, now, inTheWay && l.tail.memory > inUse/32)
+		w.tickFlush(l, now, inTheWay && l.large(inUse))
 		w.evict(l, now, inTheWay)
 		w.tickUpkeep(l, now)
 	}
