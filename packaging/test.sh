@@ -79,9 +79,8 @@ cp -r packaging/testdata/outside "$work"
 (
 	cd "$work/outside"
 	go mod init example.com/outside 2>/dev/null
-	go mod edit -replace "github.com/btrlog/pgbtrlog=$work/clone"
-	go get . 2>&1 | { grep -Ev '^go: (added|downloading)' || true; }
-	CGO_ENABLED=0 go build -trimpath
+	go mod edit -require github.com/btrlog/pgbtrlog@v0.0.0 -replace "github.com/btrlog/pgbtrlog=$work/clone"
+	CGO_ENABLED=0 go build -mod=mod -trimpath
 )
 rm -rf "$work/clone"
 
