@@ -239,7 +239,7 @@ func (r *Reader) stepHot() time.Duration {
 	case r.source < 0 && best >= 0:
 		r.source, r.heardAt = best, now
 		r.ask()
-	case r.source < 0 && (now-r.heardAt >= silentAfter || r.tried == 1<<r.group.Nodes-1 || r.next <= r.Archived):
+	case r.source < 0 && (now-r.heardAt >= silentAfter || r.tried == 1<<r.group.Nodes-1 || r.next <= r.Archived && !r.cold.missed(r.next)):
 		r.inCold = true
 	case r.source < 0:
 		return min(deadline, r.heardAt+silentAfter)
