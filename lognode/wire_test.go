@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -20,8 +21,8 @@ import (
 // taps stand at the members' addresses, and keep a copy of all that they pass between the nodes and their callers.
 type taps struct {
 	t *testing.T
-	// alter may change each datagram.
-	alter func([]byte)
+	// alter may change each datagram, or empty it.
+	alter func([]byte) []byte
 
 	mu   sync.Mutex
 	seen bytes.Buffer
@@ -56,14 +57,14 @@ func (a *taps) startCluster(nodes int) string {
 		a.t.Cleanup(func() { udp.Close(); tcp.Close() })
 		go a.passUDP(udp, behind)
 		go a.passTCP(tcp, behind)
-		startNode(a.t, lognode.Config{Store: storeURL, Listen: behind, Member: m.Addr})
+		startNode(a.t, lognode.Config{Store: storeURL, Listen: behind, Member: m.Addr, FlushAge: time.Hour})
 	}
 	return storeURL
 }
 
 func (a *taps) see(p []byte) []byte {
 	if _, _ = a.Write(p); a.alter != nil {
-		a.alter(p)
+		return a.alter(p)
 	}
 	return p
 }
@@ -131,9 +132,30 @@ func TestNoRecordTravelsInClear(t *testing.T) {
 	}
 }
 
+// Small packets still pass, so the node never falls silent.
+func TestPathThatBeginsToLoseLargePacketsIsLeft(t *testing.T) {
+	var narrow atomic.Bool
+	a := &taps{t: t, alter: func(p []byte) []byte {
+		if narrow.Load() && len(p) > 1300 {
+			return nil
+		}
+		return p
+	}}
+	log := createLog(t, a.startCluster(1), &btrlog.Options{MTU: 1500}, "log")
+	w, tail := openWriter(t, log), log.Tail(1)
+	defer tail.Close()
+	for _, record := range [][]byte{make([]byte, 3000), bytes.Repeat([]byte{1}, 3000)} {
+		commit(t, w, record)
+		if got, err := tail.Next(testbed.Context(t)); err != nil || !bytes.Equal(got.Data, record) {
+			t.Fatalf("got %d bytes, %v", len(got.Data), err)
+		}
+		narrow.Store(true)
+	}
+}
+
 func TestNodeOfAnotherProtocolVersionIsNamed(t *testing.T) {
 	// The node sees version 2 and answers that it speaks 1, and the client sees 2 again.
-	a := &taps{t: t, alter: func(p []byte) { p[1] = 2 }}
+	a := &taps{t: t, alter: func(p []byte) []byte { p[1] = 2; return p }}
 	log := createLog(t, a.startCluster(1), nil, "log")
 	testbed.Retry(t, "an error that names the version", func() error {
 		ctx, cancel := context.WithTimeout(t.Context(), 400*time.Millisecond) // before it would try TCP, which is not altered

@@ -19,6 +19,8 @@ const (
 
 	firstAskWait = 10 * time.Millisecond
 	lastAskWait  = 320 * time.Millisecond
+	// doubtAfter is how many answers in a row may lose the next byte before the path is blamed.
+	doubtAfter = 5
 )
 
 // Record is a whole record that matches its writer's checksum.
@@ -44,6 +46,8 @@ type fetch struct {
 	seen    uint64 // messages of the current request
 	broken  bool   // one came out of order, so a record may be missing
 	waiting bool   // for the node to end its answer
+	from    cursor // of the last request
+	inVain  int    // requests from there
 	askedAt time.Duration
 	retryAt time.Duration
 	wait    time.Duration
@@ -64,6 +68,13 @@ func (f *fetch) ask(slot int) {
 	r.ID, r.At = f.group.NextID(), 0
 	if p := f.ahead[r.From]; p != nil {
 		r.At = uint32(p.have.Missing(0))
+	}
+	if from := (cursor{r.From, r.At}); from != f.from {
+		f.from, f.inVain = from, 0
+	} else if f.waiting || f.broken {
+		if f.inVain++; f.inVain%doubtAfter == 0 {
+			f.group.Doubt(f.slot)
+		}
 	}
 	f.slot, f.seen, f.broken, f.waiting, f.wait = slot, 0, false, true, max(f.wait, firstAskWait)
 	f.askedAt = f.group.Env.Now()

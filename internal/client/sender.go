@@ -188,6 +188,7 @@ func (s *sender) step() time.Duration {
 		f.expire(now)
 		if !f.down && f.owedSince != 0 && now-f.owedSince >= max(downAfter, 2*f.rtt) {
 			f.down = true
+			s.group.Doubt(slot)
 			f.restart(s.committed + 1)
 		}
 	}

@@ -142,6 +142,9 @@ func (g *Group) Ask(slot int, msg []byte) bool {
 	return true
 }
 
+// Doubt makes the link look for another path although the node may still answer: one that loses only large packets never falls silent.
+func (g *Group) Doubt(slot int) { g.greet(g.peer(slot), noPath) }
+
 // Path describes how a node is reached. The size is zero if it never was.
 func (g *Group) Path(slot int) (tcp bool, size int) {
 	if p := g.peer(slot); p.session != nil {
