@@ -15,7 +15,7 @@ fail() {
 }
 
 # drill BINARY
-drill() { (cd "$work" && TESTBED_BINARY=$1 ./integration.test -test.run '^TestDrillOnS3$/default' -test.v | grep -E '^(---|    |PASS|FAIL)'); }
+drill() { (cd "$work" && TMPDIR=$work TESTBED_BINARY=$1 ./integration.test -test.run '^TestDrillOnS3$/default' -test.v | grep -E '^(---|    |PASS|FAIL)'); }
 
 test_deb() {
 	local dir
@@ -76,6 +76,7 @@ step "a clone from a git URL, and a module that imports it"
 git clone -q "file://$checkout" "$work/clone"
 make -s -C "$work/clone" install PREFIX="$work/prefix"
 cp -r packaging/testdata/outside "$work"
+cp go.sum "$work/outside"
 (
 	cd "$work/outside"
 	go mod init example.com/outside 2>/dev/null
