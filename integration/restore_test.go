@@ -81,7 +81,8 @@ func wantPromoted(t *testing.T, p *testbed.Postgres, rows int) {
 // wantAborted waits for a server to stop because of its restore_command, having said each of texts.
 func wantAborted(t *testing.T, p *testbed.Postgres, texts ...string) {
 	t.Helper()
-	testbed.Eventually(t, "recovery to end", func() bool { return p.Exited() || strings.Contains(p.Output(), "archive recovery complete") })
+	const promoted = "database system is ready to accept connections"
+	testbed.Eventually(t, "recovery to end", func() bool { return p.Exited() || strings.Contains(p.Output(), promoted) })
 	output := p.Output()
 	for _, text := range append(texts, "FATAL:  could not restore file") {
 		if !strings.Contains(output, text) {
@@ -89,7 +90,7 @@ func wantAborted(t *testing.T, p *testbed.Postgres, texts ...string) {
 		}
 	}
 	signals, _ := filepath.Glob(filepath.Join(p.Dir, "*.signal"))
-	if strings.Contains(output, "archive recovery complete") || len(signals) == 0 {
+	if strings.Contains(output, promoted) || len(signals) == 0 {
 		t.Fatal("the server left recovery")
 	}
 }

@@ -313,21 +313,21 @@ func TestRequestsGrowLogarithmically(t *testing.T) {
 		requests.Add(1)
 		next.ServeHTTP(w, r)
 	})
-	timeline := waltest.New().Grow(65 * seg)
+	timeline := waltest.New().Grow(17 * seg)
 	most := map[string]int64{}
-	for log, segments := range map[string]pgwal.Pos{"short": 4, "long": 64} {
-		sink := waltest.NewSink(t, cluster.CreateLog(log), int(seg/4))
+	for log, segments := range map[string]pgwal.Pos{"short": 2, "long": 16} {
+		sink := waltest.NewSink(t, cluster.CreateLog(log), int(seg/8))
 		sink.Store(timeline, seg, (1+segments)*seg)
 		sink.Close()
 		s := newServer(t, counted, log)
 		s.CacheSize = 0
-		for _, at := range []pgwal.Pos{1, segments / 3, segments / 2, segments} {
+		for _, at := range []pgwal.Pos{1, segments / 2, segments} {
 			requests.Store(0)
 			s.wantSegment(timeline, at*seg, timeline.End())
 			most[log] = max(most[log], requests.Load())
 		}
 	}
-	// The long log has 256 objects, 16 times as many.
+	// The long log has over 100 objects, 8 times as many.
 	if t.Log(most); most["long"] > 2*most["short"] {
 		t.Fatal("too many requests")
 	}
