@@ -3,6 +3,7 @@ package pgwal
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -57,12 +58,26 @@ func ParseHistory(t Timeline, file []byte) (History, error) {
 
 // End returns where the ancestor t was left, and false if t is no ancestor.
 func (h History) End(t Timeline) (Pos, bool) {
-	for _, s := range h {
-		if s.Parent == t {
-			return s.At, true
+	i, ok := h.leaving(t)
+	if !ok {
+		return 0, false
+	}
+	return h[i].At, true
+}
+
+// leaving returns the line that ends the ancestor t. It need not be t's own: a recovery that stops
+// before a fork still names the timeline that it was heading for as its parent.
+func (h History) leaving(t Timeline) (int, bool) {
+	first := slices.IndexFunc(h, func(s Switch) bool { return s.Parent == t })
+	if first < 0 {
+		return 0, false
+	}
+	for i := first + 1; i < len(h); i++ {
+		if h[i].At < h[first].At {
+			first = i
 		}
 	}
-	return 0, false
+	return first, true
 }
 
 // Begin returns where the history's own timeline forked from its parent; 0 if it has none.
@@ -84,10 +99,8 @@ func (h History) TimelineAt(own Timeline, p Pos) Timeline {
 
 // After returns the timeline that follows the ancestor t, where own is the history's own timeline.
 func (h History) After(own, t Timeline) Timeline {
-	for _, s := range h {
-		if s.Parent > t {
-			return s.Parent
-		}
+	if i, ok := h.leaving(t); ok && i+1 < len(h) {
+		return h[i+1].Parent
 	}
 	return own
 }

@@ -72,8 +72,13 @@ func TestHistory(t *testing.T) {
 			t.Errorf("%v is on timeline %d, want %d", pos, got, want)
 		}
 	}
-	if _, ancestor := h.End(3); ancestor || h.Begin() != 0x200 || h.After(5, 2) != 4 || h.After(5, 4) != 5 {
+	if _, ancestor := h.End(3); ancestor || h.Begin() != 0x200 || h.After(5, 1) != 2 || h.After(5, 2) != 5 || h.After(5, 4) != 5 {
 		t.Errorf("wrong ancestry in %v", h)
+	}
+	for ancestor, want := range map[Timeline]Pos{1: 0x100, 2: 0x200, 4: 0x200} {
+		if got, _ := h.End(ancestor); got != want {
+			t.Errorf("timeline %d was left at %v, want %v", ancestor, got, want)
+		}
 	}
 }
 
