@@ -100,3 +100,12 @@ func (c *chaos) split() {
 	c.run(20 * time.Millisecond)
 	c.later(c.mend)
 }
+
+// crashAfterMove catches a log whose records are still in its old worker's WAL.
+func (c *chaos) crashAfterMove(s *server) {
+	c.after(c.between(20*time.Millisecond, 200*time.Millisecond), s.process, func() {
+		if !c.calm && c.chance(0.7) {
+			c.bounce(s.slot)
+		}
+	})
+}

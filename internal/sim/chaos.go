@@ -29,7 +29,7 @@ type chaos struct {
 
 func randomShape(rng *rand.Rand) shape {
 	s := shape{
-		workers: pick(rng, 1, 1, 2), memoryOnly: rng.IntN(25) == 0, moveAbove: pick(rng, 1, 1<<20),
+		workers: pick(rng, 1, 2), memoryOnly: rng.IntN(25) == 0, moveAbove: 1,
 		maxMemory: pick[int64](rng, 12<<10, 48<<10, 1<<20), flushAge: pick(rng, 100*time.Millisecond, time.Second, 30*time.Second),
 		idleAfter: pick(rng, time.Second, 4*time.Second),
 	}
@@ -71,6 +71,7 @@ func simulate(seed uint64, trace func(string, ...any)) (digest uint32, err error
 			c.faults = append(c.faults, fault)
 		}
 	}
+	w.onMove = c.crashAfterMove
 	c.faults = append(c.faults, c.startWriter, c.startRead)
 	for round := pick(rng, 1, 1, 2); round > 0; round-- {
 		c.storm()

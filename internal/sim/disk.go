@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/diskwal"
@@ -23,6 +24,7 @@ type disk struct {
 	// last is each worker's latest batch, in which damage cannot be told from a torn write.
 	last    [4]diskwal.Write
 	full    bool
+	damaged bool
 	latency time.Duration
 }
 
@@ -64,11 +66,9 @@ func (d *disk) Read(n int, p []byte) (int, error) {
 
 func (d *disk) Write(n int, offset int64, p []byte) error {
 	copy(d.files[n][offset:], p)
-	for _, w := range d.cached {
-		if from, to := max(offset, w.Offset), min(offset+int64(len(p)), w.Offset+int64(len(w.Data))); w.File == n && from < to {
-			copy(w.Data[from-w.Offset:], p[from-offset:to-offset])
-		}
-	}
+	d.cached = slices.DeleteFunc(d.cached, func(w diskwal.Write) bool {
+		return w.File == n && w.Offset < offset+int64(len(p)) && offset < w.Offset+int64(len(w.Data))
+	})
 	return nil
 }
 
@@ -87,7 +87,7 @@ func (d *disk) tear(w *world, write diskwal.Write) {
 
 // damage spoils a stopped node's disk in one of the ways that it must notice, or that do not matter.
 func (d *disk) damage(w *world) {
-	d.cached = nil
+	d.cached, d.damaged = nil, true
 	n := w.rng.IntN(len(d.files))
 	switch file := d.files[n]; w.rng.IntN(8) {
 	case 0:

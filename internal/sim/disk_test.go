@@ -25,6 +25,7 @@ func TestDamagedDiskNeverVotesAbsent(t *testing.T) {
 				before := a.node.Disk
 				a.cutPower()
 				damage(a.disk)
+				a.disk.damaged = true
 				a.start()
 				s.require(a.node.Disk != before, "the disk has a new ID")
 				next, renewed := s.begin(W2, A, C), a.node.Disk

@@ -128,9 +128,10 @@ func TestNodeServesWhatTheArchiveHasLost(t *testing.T) {
 	play(t, func(s *scene) {
 		s.first(5)
 		s.awaitArchived()
-		s.opensAt(s.begin(W2), 5) // which notes in the metadata that they are archived
 		s.must(s.store.Delete(t.Context(), s.log.objects[0].Key))
 		s.net.routes[R][A].delay, s.net.routes[R][B].delay, s.net.routes[R][C].delay = aWhile/20, aWhile/20, aWhile/20
-		s.readsAll()
+		r := s.read(5)
+		r.Archived = 5
+		s.finishes(r)
 	}, quickFlush)
 }

@@ -18,6 +18,7 @@ type server struct {
 	node    *node.Node
 	workers []*worker
 	growing bool
+	moves   uint64
 	// stalled keeps writes from finishing.
 	stalled bool
 }
@@ -40,7 +41,7 @@ func (s *server) start() {
 	if s.up() {
 		return
 	}
-	s.process, s.workers, s.growing, s.stalled = &process{world: w, host: s.slot}, nil, false, false
+	s.process, s.workers, s.growing, s.stalled, s.moves = &process{world: w, host: s.slot}, nil, false, false, 0
 	recovery := node.NewRecovery(node.Config{
 		Cluster: w.cluster, Slot: s.slot, Key: w.nodeKey, PageSize: 512, MaxMemory: w.maxMemory, MaxLogMemory: w.maxMemory,
 		FlushAge: w.flushAge, IdleAfter: w.idleAfter, MoveAbove: w.moveAbove, Logger: quiet,
@@ -49,12 +50,16 @@ func (s *server) start() {
 	if !w.memoryOnly {
 		var err error
 		s.disk.full = false
-		replayed := &tally{next: recovery}
+		replayed := &tally{next: recovery, have: map[version]uint32{}, marks: map[wire.LogID]uint64{}}
 		wal, err = diskwal.Open(s.disk, diskwal.Options{
 			Cluster: w.cluster.ID, Slot: s.slot, Rings: w.workers, Geometry: geometry,
 			Preallocate: w.preallocate, MaxBytes: w.maxDisk, Random: w.random,
 		}, replayed)
 		w.must(err)
+		if wal.Loss != "" && !s.disk.damaged {
+			w.failf("node %d gives up a sound disk: %s", s.slot, wal.Loss)
+		}
+		w.checkRestart(wal.Disk, replayed)
 		w.noteCopies(wal.Disk, replayed)
 	}
 	s.node = recovery.Start(wal, w.workers, func(index int) node.Env {
@@ -125,6 +130,10 @@ func (k *worker) receive(from wire.Addr, p []byte) {
 func (k *worker) run() {
 	w, s := k.world, k.server
 	k.alarm.set(k.process, k.Step(), k.step)
+	if moves := s.node.Moves.Load(); moves != s.moves && w.onMove != nil {
+		s.moves = moves
+		w.onMove(s)
+	}
 	if write, ok := k.NextWrite(); ok {
 		write.Data = bytes.Clone(write.Data)
 		k.writing = &write

@@ -40,14 +40,16 @@ type world struct {
 	// digest sums up all that was sent, to show that a seed replays.
 	digest uint32
 
-	cluster *meta.Cluster
-	nodeKey link.Key
-	net     network
-	store   *objects
-	servers []*server
-	actors  []*actor
-	logs    []*oracle
-	copies  map[recordKey][]wire.DiskID
+	cluster  *meta.Cluster
+	nodeKey  link.Key
+	net      network
+	store    *objects
+	servers  []*server
+	actors   []*actor
+	logs     []*oracle
+	copies   map[recordKey][]wire.DiskID
+	holdings map[wire.DiskID][]version
+	onMove   func(*server)
 	// reckless means that more disks were lost than the cluster tolerates. Records may then be gone, but never wrong.
 	reckless bool
 }
@@ -89,7 +91,7 @@ func (w *world) logf(format string, args ...any) {
 var quiet = slog.New(slog.DiscardHandler)
 
 func newWorld(rng *rand.Rand, s shape) *world {
-	w := &world{shape: s, rng: rng, now: time.Millisecond, copies: map[recordKey][]wire.DiskID{}}
+	w := &world{shape: s, rng: rng, now: time.Millisecond, copies: map[recordKey][]wire.DiskID{}, holdings: map[wire.DiskID][]version{}}
 	w.store = &objects{world: w, data: map[string][]byte{}}
 	var members []meta.Node
 	for slot := range s.nodes {
