@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/wire"
@@ -21,8 +22,18 @@ type manifest struct {
 	Salt     uint64      `json:"salt,string"`
 	Geometry Geometry    `json:"geometry"`
 	Files    int         `json:"files"`
-	// Checked holds, for each ring, a batch up to which losses have already cost the disk its ID.
-	Checked []uint64 `json:"checked"`
+	Rings    []ringCheck `json:"rings"`
+}
+
+// ringCheck is what a ring looked like when the disk got its ID. Exactly those
+// gaps are excused: the node may since have vouched for any batch that was intact.
+type ringCheck struct {
+	Tail uint64      `json:"tail,omitempty"`
+	Gaps [][2]uint64 `json:"gaps,omitempty"` // from the first missing batch up to the next intact one
+}
+
+func (c ringCheck) excuses(gap [2]uint64) bool {
+	return slices.ContainsFunc(c.Gaps, func(g [2]uint64) bool { return g[0] <= gap[0] && gap[1] <= g[1] })
 }
 
 func checksumLine(line []byte) []byte {
@@ -46,7 +57,7 @@ func parseManifest(data []byte) (m manifest, err error) {
 		return m, meta.Errorf(meta.ErrVersion, "the node's directory has format version %d, and this release reads %d: upgrade btrlog", head.Format, format)
 	}
 	err = json.Unmarshal(line, &m)
-	if g := m.Geometry; err != nil || m.Disk == 0 || m.Salt == 0 || m.Files < 0 || m.Files > maxFiles || len(m.Checked) > wire.MaxWorkers ||
+	if g := m.Geometry; err != nil || m.Disk == 0 || m.Salt == 0 || m.Files < 0 || m.Files > maxFiles || len(m.Rings) > wire.MaxWorkers ||
 		g.Block < 512 || g.MaxBatch < g.Block || g.FileSize < g.MaxBatch || g.FileSize > 1<<30 || g.FileSize%g.Block != 0 || g.MaxBatch%g.Block != 0 {
 		return manifest{}, errBadManifest
 	}

@@ -81,22 +81,20 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 	}
 	o.Pool = &Pool{disk: disk, salt: o.m.Salt, files: o.m.Files}
 	o.Pool.limit = max(o.m.Files, int(min(o.MaxBytes/int64(o.m.Geometry.FileSize), maxFiles)))
-	for len(o.m.Checked) < max(o.Options.Rings, len(batches)) {
-		o.m.Checked = append(o.m.Checked, 0)
+	for len(o.m.Rings) < max(o.Options.Rings, len(batches)) {
+		o.m.Rings = append(o.m.Rings, ringCheck{})
 	}
-	batches = append(batches, make([][]found, len(o.m.Checked)-len(batches))...)
+	batches = append(batches, make([][]found, len(o.m.Rings)-len(batches))...)
+	checks := make([]ringCheck, len(batches))
 	for ring := range batches {
-		if err := o.replay(ring, batches[ring], to); err != nil {
+		if checks[ring], err = o.replay(ring, batches[ring], to); err != nil {
 			return nil, err
 		}
 	}
 
 	// The new ID must be durable before a repair hides the damage.
 	if o.Loss != "" {
-		o.m.Disk = wire.DiskID(o.random())
-		for i, r := range o.WAL.Rings {
-			o.m.Checked[i] = r.tail
-		}
+		o.m.Disk, o.m.Rings = wire.DiskID(o.random()), checks
 	}
 	if data := o.m.encode(); !bytes.Equal(data, o.stored) { // a full file system must not prevent a restart
 		if err := disk.WriteManifest(data); err != nil {
@@ -198,35 +196,42 @@ func (o *opener) scan() (rings [][]found, broken [][]byte, err error) {
 	return rings, broken, nil
 }
 
-func (o *opener) replay(index int, batches []found, to Replayer) error {
+func (o *opener) replay(index int, batches []found, to Replayer) (ringCheck, error) {
 	r := &Ring{pool: o.Pool, geo: o.m.Geometry, index: index, keep: 1}
 	o.WAL.Rings = append(o.WAL.Rings, r)
-	checked := o.m.Checked[index]
 	if len(batches) > 0 {
 		last := batches[len(batches)-1]
 		r.tail, r.keep, r.unproven = last.seq, last.keep, last.size > headerSize
 		r.offset = last.offset + r.geo.roundUp(last.size)
 	}
-	r.tail = max(r.tail, checked) // later batches must come under the check below
 	r.durable = r.tail
+	before, now := o.m.Rings[index], ringCheck{Tail: r.tail}
+	if now.Tail < before.Tail {
+		o.lose("batch %d of ring %d is damaged or missing", before.Tail, index)
+	}
+	gap := func(from, to uint64) {
+		if now.Gaps = append(now.Gaps, [2]uint64{from, to}); !before.excuses([2]uint64{from, to}) {
+			o.lose("batch %d of ring %d is damaged or missing, and is not the last", to-1, index)
+		}
+	}
 
 	next := r.keep
 	for i, b := range batches {
 		if b.seq < next {
 			continue
 		}
-		if b.seq > max(next, checked+1) {
-			o.lose("batch %d of ring %d is damaged or missing, though batch %d is intact", b.seq-1, index, b.seq)
+		if b.seq > next {
+			gap(next, b.seq)
 		}
 		next = b.seq + 1
 		if o.buffered != b.file {
 			if _, err := o.read(b.file); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return err
+				return now, err
 			}
 		}
 		p := o.buf[b.offset:][:r.geo.roundUp(b.size)]
 		if h, ok := parseBatch(p, o.m.Salt); !ok || h != b.header || !replayBatch(h, p, to) {
-			o.lose("batch %d of ring %d cannot be read", b.seq, index)
+			gap(b.seq, next)
 		}
 		if n := len(r.used); n == 0 || r.used[n-1].n != b.file {
 			r.used = append(r.used, usedFile{n: b.file})
@@ -234,10 +239,10 @@ func (o *opener) replay(index int, batches []found, to Replayer) error {
 		r.used[len(r.used)-1].last = b.seq
 		// The last batch may be only in a cache, even one that has given up on writing it.
 		if i == len(batches)-1 {
-			return o.disk.Write(b.file, int64(b.offset), p)
+			return now, o.disk.Write(b.file, int64(b.offset), p)
 		}
 	}
-	return nil
+	return now, nil
 }
 
 func (o *opener) fillPool() error {

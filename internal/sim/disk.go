@@ -21,11 +21,12 @@ type disk struct {
 	files    [][]byte // nil where one is missing
 	// cached is a write that reads show, but that the next power cut takes back.
 	cached []diskwal.Write
-	// last is each worker's latest batch, in which damage cannot be told from a torn write.
-	last    [4]diskwal.Write
-	full    bool
-	damaged bool
-	latency time.Duration
+	// In each worker's latest batch, and those that a start wrote again, damage may pass for a torn write.
+	last      [2]diskwal.Write
+	rewritten []diskwal.Write
+	full      bool
+	damaged   bool
+	latency   time.Duration
 }
 
 func (d *disk) ReadManifest() ([]byte, error) {
@@ -65,11 +66,16 @@ func (d *disk) Read(n int, p []byte) (int, error) {
 }
 
 func (d *disk) Write(n int, offset int64, p []byte) error {
+	d.rewritten = append(d.rewritten, diskwal.Write{File: n, Offset: offset, Data: p})
+	d.put(n, offset, p)
+	return nil
+}
+
+func (d *disk) put(n int, offset int64, p []byte) {
 	copy(d.files[n][offset:], p)
 	d.cached = slices.DeleteFunc(d.cached, func(w diskwal.Write) bool {
 		return w.File == n && w.Offset < offset+int64(len(p)) && offset < w.Offset+int64(len(w.Data))
 	})
-	return nil
 }
 
 // tear lets any of a write's sectors reach the disk, some of them as garbage.
@@ -80,7 +86,7 @@ func (d *disk) tear(w *world, write diskwal.Write) {
 			if share < 1 && w.chance(0.1) {
 				w.random(p)
 			}
-			w.must(d.Write(write.File, write.Offset+int64(at), p))
+			d.put(write.File, write.Offset+int64(at), p)
 		}
 	}
 }
@@ -105,7 +111,7 @@ func (d *disk) damage(w *world) {
 
 // flip spares the one place where damage is known to pass for a torn write.
 func (d *disk) flip(file, at int) {
-	for _, w := range d.last {
+	for _, w := range slices.Concat(d.last[:], d.rewritten) {
 		if w.File == file && at >= int(w.Offset) && at < int(w.Offset)+len(w.Data) {
 			return
 		}

@@ -137,3 +137,19 @@ func TestBusyLogsMoveBetweenWorkersAndSurviveAPowerCut(t *testing.T) {
 		}, func(s *shape) { s.workers, s.moveAbove = 2, 10 })
 	}
 }
+
+func TestSecondDamageToOldBatchesIsNotExcusedByTheFirst(t *testing.T) {
+	play(t, func(s *scene) {
+		s.first(6).dead = true
+		s.run(aWhile)
+		a := s.servers[A]
+		for _, batch := range []int{4, 2} {
+			before := a.node.Disk
+			a.cutPower()
+			a.disk.files[0][batch*geometry.Block+50] ^= 1
+			a.disk.damaged = true
+			a.start()
+			s.require(a.node.Disk != before, "damage to batch %d costs the disk its ID", batch)
+		}
+	})
+}

@@ -49,7 +49,7 @@ func (s *server) start() {
 	var wal *diskwal.WAL
 	if !w.memoryOnly {
 		var err error
-		s.disk.full = false
+		s.disk.full, s.disk.rewritten = false, nil
 		replayed := &tally{next: recovery, have: map[version]uint32{}, marks: map[wire.LogID]uint64{}}
 		wal, err = diskwal.Open(s.disk, diskwal.Options{
 			Cluster: w.cluster.ID, Slot: s.slot, Rings: w.workers, Geometry: geometry,
@@ -154,7 +154,7 @@ func (k *worker) written() {
 		return
 	}
 	d, write := k.server.disk, *k.writing
-	k.world.must(d.Write(write.File, write.Offset, write.Data))
+	d.put(write.File, write.Offset, write.Data)
 	d.last[k.index], k.writing = write, nil
 	var written tally
 	if !write.Replay(&written) {
