@@ -58,6 +58,7 @@ func TestFenceNeedsOnlyAReadQuorum(t *testing.T) {
 	r.command("fence").MustRun(t)
 	r.primary.Destroy()
 	load.Stop()
+	r.exits(r.sink.Wait(), sinkDeposed)
 	load.Verify(r.restore())
 }
 
@@ -256,4 +257,47 @@ func (r *sinkRig) beginTimelineAndDie(p *testbed.Postgres) {
 	header.Set(next)
 	_, err = w.Queue(header[:], read(view.SegmentSize.Name(next.Timeline, next.Pos))[:64])
 	testbed.Must(r.t, errors.Join(err, w.Close(ctx)))
+}
+
+func TestFencedSinkExitsThoughItsHostIsDead(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	standby := r.standby("")
+	spare, roaming := r.startSink(r.primary.ConnInfo()), r.startSink(testbed.ConnInfo(r.primary, standby))
+	spare.WaitOutput("standing by")
+	roaming.WaitOutput("standing by")
+	standby.Stop()
+	r.primary.Destroy()
+	r.command("fence").MustRun(t)
+	r.exits(r.sink.Wait(), sinkDeposed, "fenced")
+	r.exits(spare.Wait(), sinkDeposed, "fenced")
+
+	// A sink that knows another host goes on, and so does one that was started for the successor.
+	early := r.startSink(standby.ConnInfo())
+	early.WaitOutput("will try again")
+	standby.Start()
+	r.command("promote", "-d", standby.ConnInfo()).MustRun(t)
+	r.mark(standby, "found")
+	r.exits(early.Stop(), 0)
+	r.mark(standby, "still")
+	r.exits(roaming.Stop(), 0)
+}
+
+// The successor takes the ID of a timeline that no reader ever saw, and that the fence covers.
+func TestPromoteAfterATimelineThatNeverBegan(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	standby := r.standby("")
+	r.mark(r.primary, "first")
+	r.sink.Stop()
+	r.primary.Destroy()
+	lost := r.restore()
+	r.beginTimelineAndDie(lost)
+	lost.Destroy()
+	r.exits(r.command("promote", "-d", standby.ConnInfo()).Run(t), 0, "timeline 1 ended")
+	r.turnsAway(standby, sinkDeposed, "--lift")
+	r.command("fence", "--lift").MustRun(t)
+	r.startSink(standby.ConnInfo())
+	r.mark(standby, "second")
+	r.wantMarks(r.restore(), "first second")
 }

@@ -74,7 +74,7 @@ func Promote(ctx context.Context, log *btrlog.Log, connString string, o *Promote
 	if err := s.awaitReplay(ctx, view, run); err != nil {
 		return end, fmt.Errorf("the log is fenced at %v, but %v was not promoted: %w", end, s.Server, err)
 	}
-	return end, s.promote(ctx, view, timeline)
+	return end, s.promote(ctx, view, timeline, run.Timeline)
 }
 
 type standby struct {
@@ -169,14 +169,16 @@ func (s standby) awaitReplay(ctx context.Context, view *pglog.View, run pglog.Ru
 	}
 }
 
-func (s standby) promote(ctx context.Context, view *pglog.View, timeline pgwal.Timeline) error {
+// promote takes the fenced timeline and the one that was replayed. They differ if the fenced one
+// never reached its fork. The standby may then take its ID, so that fence must remain liftable.
+func (s standby) promote(ctx context.Context, view *pglog.View, fenced, replayed pgwal.Timeline) error {
 	// From this mark on, the fence cannot be lifted. A new token means that it was, for a while.
 	err := pglog.UpdateCatalog(ctx, view.Log, func(c *pglog.Catalog) error {
 		if c.Token != view.Token {
 			return failf(ErrRefused, "a sink has taken the log since the fence")
 		}
-		c.Promoted = timeline
-		return checkStillFenced(view.Log, *c, timeline)
+		c.Promoted = max(c.Promoted, replayed)
+		return checkStillFenced(view.Log, *c, fenced)
 	})
 	if err != nil {
 		return fmt.Errorf("%v was not promoted: %w", s.Server, err)

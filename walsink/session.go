@@ -58,6 +58,7 @@ func (s *session) run(ctx context.Context, at conninfo.Server) (err error) {
 	if err := checkCatalog(catalog, s.primary); err != nil {
 		return err
 	}
+	s.timeline = s.primary.end.Timeline
 	created, err := s.primary.takeSlot(ctx, s.opts.Slot)
 	if err != nil {
 		return err

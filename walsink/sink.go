@@ -19,6 +19,8 @@ import (
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
+	"github.com/btrlog/pgbtrlog/internal/pglog"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
 
 // The defaults of Options.
@@ -52,8 +54,9 @@ type Sink struct {
 	// settled is set once the sink has streamed or stood by. From then on nobody is watching its
 	// terminal, and it does not exit over what may be a passing fault.
 	settled    bool
-	rivalSince time.Time // when another live sink was first seen
-	busySince  time.Time // when the slot was first seen busy
+	timeline   pgwal.Timeline // of the last server that the catalog accepted as the primary
+	rivalSince time.Time      // when another live sink was first seen
+	busySince  time.Time      // when the slot was first seen busy
 	noSQL      map[conninfo.Server]bool
 	complaint  string
 	complained time.Time
@@ -154,6 +157,11 @@ func (s *Sink) tryServers(ctx context.Context, log *btrlog.Log) (final bool, err
 			return err != nil, err
 		}
 		s.busySince = time.Time{}
+		// Of several hosts, one that is away may come back as the successor.
+		if session.primary == nil && len(s.servers) == 1 && !errors.Is(err, errStandby) && s.timelineIsOver(ctx, log) {
+			return true, failf(ErrDeposed, "timeline %d has been fenced or has a successor, and its primary, %v, is away (%v); start a sink for the new primary",
+				s.timeline, at, err)
+		}
 		if errors.Is(err, errLogGone) || errors.Is(err, btrlog.ErrVersion) {
 			return true, err
 		}
@@ -175,6 +183,18 @@ func (s *Sink) tryServers(ctx context.Context, log *btrlog.Log) (final bool, err
 		}
 	}
 	return false, errors.Join(failures...)
+}
+
+// timelineIsOver asks only the store. It is false for a sink that has met no primary yet, since
+// that one may have been started for a successor that is still recovering.
+func (s *Sink) timelineIsOver(ctx context.Context, log *btrlog.Log) bool {
+	if s.timeline == 0 {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	catalog, err := pglog.ReadCatalog(ctx, log)
+	return err == nil && (catalog.Ended >= s.timeline || newestTimeline(catalog) > s.timeline)
 }
 
 // isVerdict reports whether a server has been ruled out for good.
@@ -199,7 +219,8 @@ func (s *Sink) standBy(ctx context.Context, at conninfo.Server, logIsNew bool) e
 	return nil
 }
 
-// awaitQuorum keeps the sink away from the primary until it can be of use.
+// awaitQuorum keeps the sink away from the primary until it can be of use, or until a fence, which
+// needs fewer nodes.
 func (s *Sink) awaitQuorum(ctx context.Context, cluster btrlog.Cluster, log *btrlog.Log) {
 	quorum := cmp.Or(cluster.WriteQuorum, len(cluster.Nodes)/2+1)
 	for ctx.Err() == nil {
@@ -213,7 +234,7 @@ func (s *Sink) awaitQuorum(ctx context.Context, cluster btrlog.Cluster, log *btr
 				down = append(down, n.Addr)
 			}
 		}
-		if len(status.Nodes)-len(down) >= quorum {
+		if len(status.Nodes)-len(down) >= quorum || s.timelineIsOver(ctx, log) {
 			return
 		}
 		s.complain(fmt.Errorf("%d nodes are needed, and these do not answer: %s", quorum, strings.Join(down, ", ")))

@@ -10,7 +10,6 @@ import (
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
-	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/sinknote"
 	"github.com/btrlog/pgbtrlog/internal/syncrep"
 )
@@ -79,7 +78,7 @@ func (s *session) watch(ctx context.Context) error {
 			s.counters.waits.Store(waits)
 		}
 		write(ctx, storeTimeout)
-		if s.fenced(ctx) {
+		if s.timelineIsOver(ctx, s.log) {
 			return btrlog.ErrFenced
 		}
 		if status.Waits != syncrep.Always && time.Since(began) < eagerTime {
@@ -89,13 +88,6 @@ func (s *session) watch(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-func (s *session) fenced(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
-	defer cancel()
-	catalog, err := pglog.ReadCatalog(ctx, s.log)
-	return err == nil && catalog.Ended >= s.primary.end.Timeline
 }
 
 // judgePrimary uses a brief connection, since a lasting one would hold up a smart shutdown.
