@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/meta"
@@ -51,6 +52,9 @@ func public(err error) error {
 	}
 	if err == nil || meta.Permanent(err) || errors.Is(err, ErrUnavailable) {
 		return err
+	}
+	if errors.Is(err, io.EOF) { // a store that hangs up must not pass for the end of a scan
+		err = errors.New(err.Error())
 	}
 	return fmt.Errorf("the store is %w: %w", ErrUnavailable, err)
 }

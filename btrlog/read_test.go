@@ -3,8 +3,11 @@ package btrlog_test
 import (
 	"encoding/binary"
 	"errors"
+	"io"
+	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
@@ -198,4 +201,23 @@ func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {
 	check(t, w.Close(ctx))
 	awaitArchived(ctx, t, log, 7)
 	expect(ctx, t, log.ArchiveOnly(), 1, 7, 10)
+}
+
+func TestStoreThatHangsUpIsNotTheEndOfAScan(t *testing.T) {
+	s3 := testbed.StartS3(t)
+	var hangUp atomic.Bool
+	url := s3.Proxy(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if hangUp.Load() {
+			panic(http.ErrAbortHandler)
+		}
+		next.ServeHTTP(w, r)
+	})
+	ctx := testbed.Context(t)
+	check(t, btrlog.Init(ctx, url, btrlog.Cluster{Nodes: []btrlog.Node{{Addr: testbed.Addr(t)}}}))
+	log := ok(ok(btrlog.Connect(ctx, url, nil)).in(t).Create(ctx, "log")).in(t)
+	hangUp.Store(true)
+	_, err := log.Info(ctx)
+	if wantErr(t, err, btrlog.ErrUnavailable); errors.Is(err, io.EOF) {
+		t.Fatalf("%q matches io.EOF", err)
+	}
 }
