@@ -55,8 +55,11 @@ type Salvage struct {
 	// End is the last record that survives. Later ones may have been acknowledged.
 	End LSN
 	// Members is how many of the nodes that the log counted on answered with their old disks.
-	// If that is at least Needed, nothing is lost.
+	// If that is at least Needed, nothing after End was acknowledged.
 	Members, Needed int
+	// Doubtful is zero, or the first committed record that may have been only on lost disks and is not in the
+	// archive. Nodes archive such records within seconds, so one that stays is a hole, which reads as [ErrDamaged].
+	Doubtful LSN
 	// The nodes that did not answer, and those that answered with another disk.
 	Silent, Replaced []string
 }
@@ -87,7 +90,19 @@ func (l *Log) Salvage(ctx context.Context, apply bool) (Salvage, error) {
 			s.Replaced = append(s.Replaced, addr)
 		}
 	}
-	return s, nil
+	from, to := before.Thin, before.Mark().LSN
+	if s.Members < s.Needed {
+		from, to = before.Archived+1, t.Committed()
+	}
+	if from == 0 {
+		return s, nil
+	}
+	err = persist(ctx, func() error {
+		lsn, err := archive.FirstMissing(ctx, l.client.store, t.Meta, from, to)
+		s.Doubtful = LSN(lsn)
+		return err
+	})
+	return s, err
 }
 
 // Trim expires the records before an LSN, which may be at most one past the

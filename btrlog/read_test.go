@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/testbed"
@@ -220,4 +221,37 @@ func TestStoreThatHangsUpIsNotTheEndOfAScan(t *testing.T) {
 	if wantErr(t, err, btrlog.ErrUnavailable); errors.Is(err, io.EOF) {
 		t.Fatalf("%q matches io.EOF", err)
 	}
+}
+
+func TestSalvageNamesAHoleBelowTheEndAndLetsWritersGoOn(t *testing.T) {
+	ctx, cluster, log := start(t, func(c *lognode.Config) { c.FlushAge = time.Hour })
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 3, 10)
+	if s := ok(log.Salvage(ctx, false)).in(t); s.Doubtful != 0 && s.Members >= s.Needed {
+		t.Fatalf("a healthy log: %+v", s)
+	}
+	for i := range cluster.Nodes {
+		cluster.Wipe(i)
+	}
+	for _, o := range objects(ctx, t, log) { // the last node to go may have been quick enough
+		check(t, os.Remove(pathOf(cluster, o.Key)))
+	}
+	for i := range cluster.Nodes {
+		cluster.Start(i)
+	}
+	testbed.Eventually(t, "the writer admits the new disks", func() bool {
+		s := ok(log.Salvage(ctx, false)).in(t)
+		return s.Members == 3 && s.End == 3 && s.Doubtful == 1
+	})
+	wantErr(t, w.Sync(briefly(t), ok(w.Append(ctx, record(4, 10))).in(t)), btrlog.ErrUnavailable)
+	abandon(w)
+	_, err := log.OpenWriter(briefly(t), nil)
+	wantErr(t, err, btrlog.ErrUnavailable)
+
+	if s := ok(log.Salvage(ctx, true)).in(t); s.Doubtful != 1 {
+		t.Fatalf("salvage reports %+v", s)
+	}
+	write(ctx, t, openWriter(ctx, t, log, nil), 1, 10)
+	_, err = log.Read(ctx, 1)
+	wantErr(t, err, btrlog.ErrDamaged)
 }

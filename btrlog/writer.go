@@ -104,6 +104,7 @@ type Writer struct {
 	timerAt   time.Duration
 	watchAt   time.Duration
 	wasUp     []bool
+	warned    uint64 // the endangered record that was last logged
 }
 
 // OpenWriter takes the log over: it fences any other writer, finds the end, and makes sure that a write quorum
@@ -172,6 +173,11 @@ func (w *Writer) watchNodes() {
 			logger.Warn("a log node does not answer", "log", w.log.name, "node", n.Addr)
 		}
 		w.wasUp[slot] = up
+	}
+	if lsn := w.machine.Endangered(); lsn != 0 && lsn != w.warned {
+		w.warned = lsn
+		w.conn.client.options.Logger.Error("a write quorum of disks is lost: commits wait until the archive has what they held, or the log is salvaged",
+			"log", w.log.name, "from", lsn)
 	}
 }
 

@@ -372,7 +372,11 @@ func TestSalvageAfterLosingTheReadQuorum(t *testing.T) {
 	if r := plain("cat", "--timeout", "1s"); r.Code != 1 || r.Stdout != "" {
 		t.Errorf("cat without a read quorum: %+v", r)
 	}
-	r := plain("salvage")
+	var r testbed.Result
+	testbed.Eventually(t, "the node that is left has archived its records", func() bool {
+		r = plain("salvage")
+		return !strings.Contains(r.Stdout, "the archive lacks")
+	})
 	for _, want := range []string{"Silent: " + c.Nodes[1].Addr, "another disk: " + c.Nodes[0].Addr, "up to 30 survive", "may be lost"} {
 		if r.Code != 4 || !strings.Contains(r.Stdout, want) {
 			t.Errorf("the report lacks %q: %+v", want, r)

@@ -45,7 +45,7 @@ Without --accept-loss it only says what would survive.`,
 				return nil
 			}
 			s, err := log.Salvage(ctx, false)
-			if err == nil && acceptLoss && s.Members < s.Needed {
+			if err == nil && acceptLoss && needsSalvage(s) {
 				s, err = log.Salvage(ctx, true)
 				if err == nil {
 					describeSalvage(out, s)
@@ -57,7 +57,7 @@ Without --accept-loss it only says what would survive.`,
 				return err
 			}
 			describeSalvage(out, s)
-			if s.Members >= s.Needed {
+			if !needsSalvage(s) {
 				return nil
 			}
 			return withExit(exitRefused, errors.New("nothing was changed: bring a missing node back, or add --accept-loss"))
@@ -69,6 +69,8 @@ Without --accept-loss it only says what would survive.`,
 	return cmd
 }
 
+func needsSalvage(s btrlog.Salvage) bool { return s.Members < s.Needed || s.Doubtful != 0 }
+
 func describeSalvage(out io.Writer, s btrlog.Salvage) {
 	fmt.Fprintf(out, "Members that answered: %d; a read quorum is %d.\n", s.Members, s.Needed)
 	if len(s.Silent) > 0 {
@@ -77,9 +79,15 @@ func describeSalvage(out io.Writer, s btrlog.Salvage) {
 	if len(s.Replaced) > 0 {
 		fmt.Fprintf(out, "Running on another disk: %s\n", strings.Join(s.Replaced, ", "))
 	}
-	if s.Members >= s.Needed {
+	if !needsSalvage(s) {
 		fmt.Fprintln(out, "Nothing is lost, and the log needs no salvage.")
 		return
 	}
-	fmt.Fprintf(out, "Records up to %d survive. Any after it may be lost, even acknowledged ones.\n", s.End)
+	if s.Doubtful == 0 {
+		fmt.Fprintf(out, "Records up to %d survive. Any after it may be lost, even acknowledged ones.\n", s.End)
+		return
+	}
+	fmt.Fprintf(out, "Records up to %d survive. Any after it may be lost, even acknowledged ones.\n", s.Doubtful-1)
+	fmt.Fprintf(out, "The log goes on to %d, but the archive lacks record %d. A node that has it uploads it within seconds; otherwise it stays a hole.\n",
+		s.End, s.Doubtful)
 }

@@ -124,15 +124,18 @@ func End(ctx context.Context, s store.Store, l *meta.Log) (uint64, error) {
 	return end, nil
 }
 
-// Holds reports whether the archive has every record from..to that is not trimmed.
-func Holds(ctx context.Context, s store.Store, l *meta.Log, from, to uint64) (bool, error) {
+// FirstMissing returns the first record in from..to that is neither archived nor trimmed, or zero.
+func FirstMissing(ctx context.Context, s store.Store, l *meta.Log, from, to uint64) (uint64, error) {
 	from = max(from, l.First)
 	var stored wire.Ranges
 	err := Walk(ctx, s, l, from, func(o Object) (bool, error) {
 		stored.Add(o.First, o.Through+1)
 		return stored.Missing(from) <= to, nil
 	})
-	return stored.Missing(from) > to, err
+	if lsn := stored.Missing(from); err == nil && lsn <= to {
+		return lsn, nil
+	}
+	return 0, err
 }
 
 // Sweep removes the objects that lie wholly before an LSN.

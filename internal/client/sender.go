@@ -33,6 +33,7 @@ type sender struct {
 	quorum  int
 	members []wire.DiskID // whose acknowledgements count; nil for any disk's
 
+	paused    bool // nothing commits, whoever has it
 	committed uint64
 	released  uint64   // records up to here may be sent
 	batches   []uint64 // the ends of those in flight
@@ -142,7 +143,7 @@ func (s *sender) advance() {
 			counted |= 1 << slot
 		}
 	}
-	for s.committed < s.released && bits.OnesCount32(s.at(s.committed+1).acks&counted) >= s.quorum {
+	for !s.paused && s.committed < s.released && bits.OnesCount32(s.at(s.committed+1).acks&counted) >= s.quorum {
 		s.committed++
 	}
 	for len(s.batches) > 0 && s.batches[0] <= s.committed {

@@ -95,6 +95,9 @@ func (t *Takeover) Answers() []Answer {
 	return t.survey.Answers
 }
 
+// Committed is the last record that a watermark, the spans or the archive covered. It fetches only later ones.
+func (t *Takeover) Committed() uint64 { return min(t.tail.committed, t.End) }
+
 // Outage returns the store's last failure, if that is what it waits for.
 func (t *Takeover) Outage() error { return t.call.err }
 
@@ -175,11 +178,8 @@ func (t *Takeover) takeToken() time.Duration {
 		case err != nil:
 		case claim.Goal >= Salvage:
 			archiveEnd, err = archive.End(ctx, s, l)
-		case claim.Goal == Open && l.Thin != 0:
-			var archived bool
-			if archived, err = archive.Holds(ctx, s, l, l.Thin, l.Mark().LSN); err == nil && !archived {
-				err = fmt.Errorf("records %d to %d are on too few nodes, and not yet in the archive", l.Thin, l.Mark().LSN)
-			}
+		case claim.Goal == Open:
+			err = checkThin(ctx, s, l)
 		}
 		return err
 	}, func(err error) {
@@ -193,6 +193,18 @@ func (t *Takeover) takeToken() time.Duration {
 		}
 		t.startScan()
 	})
+}
+
+// checkThin fails, as an outage does, while the archive lacks records that are on too few nodes.
+func checkThin(ctx context.Context, s store.Store, l *meta.Log) error {
+	if l.Thin == 0 {
+		return nil
+	}
+	lsn, err := archive.FirstMissing(ctx, s, l, l.Thin, l.Mark().LSN)
+	if err == nil && lsn != 0 {
+		err = fmt.Errorf("records %d to %d are on too few nodes, and not yet in the archive; if those are gone, salvage the log", lsn, l.Mark().LSN)
+	}
+	return err
 }
 
 func (t *Takeover) startScan() {
@@ -253,7 +265,7 @@ func (t *Takeover) checkToken(l *meta.Log, err error) {
 	case t.Done || t.phase == deciding:
 	case err != nil:
 		t.fail(err)
-	case l.Token != t.token:
+	case l.Token != t.token && t.claim.Goal != Inspect:
 		t.fail(errFenced(l))
 	}
 }
@@ -325,7 +337,7 @@ func (t *Takeover) decide() {
 	span, disks, archived, goal := meta.Span{First: t.End + 1, Epoch: t.token}, t.tail.disks(), t.tail.archived, t.claim.Goal
 	lossy := goal == Salvage && t.Members < t.cluster.ReadQuorum()
 	var thin uint64
-	if goal == Close && t.Meta.Closed {
+	if goal == Close && (t.Meta.Closed || t.Meta.Thin != 0) {
 		thin = t.Meta.Thin
 	} else if goal == Close && t.End > t.tail.committed && t.repair.quorum < t.cluster.WriteQuorum {
 		thin = t.tail.committed + 1

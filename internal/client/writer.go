@@ -1,12 +1,14 @@
 package client
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/meta"
+	"github.com/btrlog/pgbtrlog/internal/store"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
@@ -45,6 +47,11 @@ type Writer struct {
 	call      storeCall
 	admission func(*meta.Log) (bool, error) // decided on, but not yet known to be stored
 	checkAt   time.Duration
+
+	// For each slot, the last record that may have counted on a disk that is lost; and the
+	// record up to which that does not matter, being archived or an earlier writer's.
+	lost [wire.MaxNodes]uint64
+	safe uint64
 }
 
 // NewWriter starts from any version of the log's metadata.
@@ -85,7 +92,16 @@ func (w *Writer) Quorum() bool {
 			n++
 		}
 	}
-	return n >= w.cluster.WriteQuorum
+	return n >= w.cluster.WriteQuorum && !w.out.paused
+}
+
+// Endangered returns the first committed record that may have lost every copy, or zero.
+// Nothing more commits until the archive has all from there on.
+func (w *Writer) Endangered() uint64 {
+	if !w.out.paused {
+		return 0
+	}
+	return w.safe + 1
 }
 
 // Cached returns a committed record that is still in memory. It is valid until the next call on the writer.
@@ -198,6 +214,9 @@ func (w *Writer) tookOver(now time.Duration) {
 			w.Meta.Name, t.End, out.committed, out.released)
 		return
 	}
+	if w.token == 0 || out.paused {
+		w.safe, out.paused = t.End, false
+	}
 	w.Meta, w.token, w.takeover, w.admission = t.Meta, t.Meta.WriterToken, nil, nil
 	w.checkAt = now + heardWithin
 	out.start(t.token, t.token, t.End, w.cluster.WriteQuorum, t.Meta.Disks)
@@ -228,6 +247,8 @@ func (w *Writer) useStore(now time.Duration) time.Duration {
 		return w.call.update(env, w.Meta, w.admission, w.admitted)
 	case w.closing && w.out.committed == w.Appended():
 		return w.call.update(env, w.Meta, w.closeAt(w.out.committed), w.closed)
+	case w.out.paused:
+		return w.awaitArchive()
 	case now < w.checkAt:
 		return w.checkAt
 	case w.Quorum():
@@ -264,13 +285,17 @@ func (w *Writer) planAdmission() {
 			if disks == nil {
 				disks = slices.Clone(out.members)
 			}
+			if out.members[slot] != 0 {
+				w.lost[slot] = out.committed
+			}
 			disks[slot], out.members[slot] = disk, 0
 		}
 	}
 	if disks == nil {
 		return
 	}
-	span, archived := meta.Span{First: out.committed + 1, Epoch: out.epoch}, out.archived
+	w.pauseIfEndangered()
+	span, archived, thin := meta.Span{First: out.committed + 1, Epoch: out.epoch}, out.archived, w.Endangered()
 	w.admission = func(l *meta.Log) (bool, error) {
 		if l.Token != span.Epoch {
 			return false, errFenced(l)
@@ -279,8 +304,43 @@ func (w *Writer) planAdmission() {
 			return false, nil
 		}
 		l.Begin(span, disks, archived)
+		l.Thin = thin
 		return true, nil
 	}
+}
+
+// pauseIfEndangered stops commits once a write quorum of disks is lost under unarchived records.
+// Those may be gone, and what is acknowledged above a hole can never be replayed.
+func (w *Writer) pauseIfEndangered() {
+	w.safe = max(w.safe, min(w.out.archived, w.out.committed))
+	lost := 0
+	for _, last := range w.lost {
+		if last > w.safe {
+			lost++
+		}
+	}
+	w.out.paused = lost >= w.cluster.WriteQuorum
+}
+
+// awaitArchive ends the pause once the nodes that are left have archived all that is committed.
+func (w *Writer) awaitArchive() time.Duration {
+	l, token := w.Meta, w.out.epoch
+	return w.call.start(w.out.group.Env, func(ctx context.Context, s store.Store) (err error) {
+		l, err = l.Update(ctx, s, func(l *meta.Log) (bool, error) {
+			if l.Token != token {
+				return false, errFenced(l)
+			}
+			thin, err := l.Thin, checkThin(ctx, s, l)
+			l.Thin = 0
+			return thin != 0, err
+		})
+		return err
+	}, func(err error) {
+		if !w.storeFailed(err) {
+			w.Meta, w.safe, w.out.paused = l, w.out.committed, false
+			w.out.advance()
+		}
+	})
 }
 
 func (w *Writer) admitted(l *meta.Log, err error) {

@@ -32,8 +32,8 @@ type Log struct {
 
 	Spans []Span        `json:"spans"`
 	Disks []wire.DiskID `json:"disks"` // the last span's members, by slot
-	// Thin is the first LSN of a closed log's tail if that is on fewer nodes than a write quorum.
-	// No writer opens the log, and so calls that tail committed, until the archive has it.
+	// Thin is the first record before the last span that is on too few nodes: because a mere read quorum closed
+	// the log, or a write quorum of disks was lost. No writer commits above it until the archive has them all.
 	Thin  uint64      `json:"thin,omitempty"`
 	Voids []wire.Mark `json:"voids,omitempty"`
 

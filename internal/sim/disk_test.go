@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/btrlog/pgbtrlog/internal/client"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
@@ -151,5 +152,54 @@ func TestSecondDamageToOldBatchesIsNotExcusedByTheFirst(t *testing.T) {
 			a.start()
 			s.require(a.node.Disk != before, "damage to batch %d costs the disk its ID", batch)
 		}
+	})
+}
+
+func TestLiveWriterDoesNotCommitAboveRecordsThatLostEveryCopy(t *testing.T) {
+	for name, lose := range map[string]func(*scene){
+		"all at once": func(s *scene) {
+			for slot := range s.nodes {
+				s.replace(slot)
+			}
+		},
+		"one comes back first": func(s *scene) {
+			s.servers[B].wipe()
+			s.replace(A)
+			s.run(3 * time.Second)
+			s.servers[B].start()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(s *scene) {
+				w := s.first(4)
+				s.commitOn(w, A, B)
+				s.run(3 * time.Second)
+				s.heal()
+				lose(s)
+				s.run(3 * time.Second)
+				w.put(100)
+				s.run(10 * time.Second)
+				s.require(w.Committed() == 5 && !w.Quorum(), "the writer stops at 5, not %d", w.Committed())
+				w.dead = true
+				s.await("the nodes close the log", func() bool { return s.log.meta.Closed })
+				next := s.begin(W2)
+				s.blocked(next)
+				next.dead = true
+				c := s.log.newCloser(W3, client.Salvage)
+				s.await("the log is salvaged", func() bool { return c.Done })
+				s.commit(s.opensAt(s.begin(W4), c.End), 1)
+			})
+		})
+	}
+}
+
+func TestLiveWriterGoesOnOnceTheLastCopyIsArchived(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(4)
+		s.replace(A)
+		s.replace(B)
+		w.put(100)
+		s.require(s.until(5*time.Second, func() bool { return w.Committed() == 5 }), "commits resume")
+		s.readsAll()
 	})
 }
