@@ -45,6 +45,7 @@ type Config struct {
 	// a node would pass the old copy off as the disk that acknowledged later records.
 	Dir string
 	// Workers is by default one per core, up to 8. A directory that has had more keeps that many.
+	// Each after the first gets logs only if MaxDisk has about 18 MiB for it, above the least.
 	Workers int
 	// Driver is "io_uring" or "portable". By default the first is tried, and a fall-back is logged.
 	Driver string

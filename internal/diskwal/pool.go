@@ -76,6 +76,19 @@ func (p *Pool) Usage() (used, limit int64) {
 	return int64(p.files-len(p.free)) * size, int64(p.limit) * size
 }
 
+// Feeds returns how many of the given rings may be put to use. Each that ever was keeps up to two
+// files, so with too many none could get its next one, and appends would be refused for good.
+func (p *Pool) Feeds(rings int) int {
+	if p == nil {
+		return rings
+	}
+	const forFirst = 5 // its own two, and the largest record
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	usable := p.spendable() + p.files - len(p.free)
+	return min(rings, 1+max(0, usable-forFirst)/2)
+}
+
 // Short reports whether Grow should be called.
 func (p *Pool) Short() bool {
 	if p == nil {

@@ -54,7 +54,8 @@ func (w *Worker) balance(now time.Duration) {
 		own += rate(l)
 	}
 	w.Rate.Store(own)
-	other := slices.MinFunc(w.node.Workers, func(a, b *Worker) int { return cmp.Compare(a.Rate.Load(), b.Rate.Load()) })
+	fed := w.node.Workers[:w.node.Pool.Feeds(len(w.node.Workers))]
+	other := slices.MinFunc(fed, func(a, b *Worker) int { return cmp.Compare(a.Rate.Load(), b.Rate.Load()) })
 	excess := own - other.Rate.Load()
 	mayMove := own > int64(w.node.MoveAbove) && excess > own/3
 	for _, l := range w.list {

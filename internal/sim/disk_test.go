@@ -203,3 +203,20 @@ func TestLiveWriterGoesOnOnceTheLastCopyIsArchived(t *testing.T) {
 		s.readsAll()
 	})
 }
+
+func TestSmallWALIsNotSharedAmongMoreWorkersThanItCanFeed(t *testing.T) {
+	play(t, func(s *scene) {
+		s.config.SegmentSize = 2000
+		var writers []*writer
+		for _, name := range []string{"a", "b", "c", "d", "e", "f", "g", "h"} {
+			s.log = s.createLog(name)
+			writers = append(writers, s.opensAt(s.begin(W1), 0))
+		}
+		for range 200 {
+			for _, w := range writers {
+				s.commit(w, 1)
+			}
+			s.run(20 * time.Millisecond)
+		}
+	}, func(s *shape) { s.workers, s.moveAbove, s.maxDisk = 4, 10, 64<<10 })
+}
