@@ -45,7 +45,8 @@ func openDir(path string) (*dir, error) {
 		return nil, meta.Errorf(meta.ErrConfig, "cannot open the node's directory: %v", err)
 	}
 	d := &dir{path: path, handle: handle, files: map[int]*os.File{}}
-	if err := errors.Join(d.lock(), d.checkOurs()); err != nil {
+	busy := meta.Errorf(meta.ErrConfig, "another node is using %s", path)
+	if err := errors.Join(lock(handle, busy), d.checkOurs()); err != nil {
 		d.close()
 		return nil, err
 	}
@@ -71,14 +72,15 @@ func makeDir(path string) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
-func (d *dir) lock() error {
+// lock fails with busy if somebody else keeps the file locked.
+func lock(f *os.File, busy error) error {
 	for deadline := time.Now().Add(lockWait); ; time.Sleep(20 * time.Millisecond) {
-		err := unix.Flock(int(d.handle.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 		if !errors.Is(err, unix.EWOULDBLOCK) {
 			return err
 		}
 		if time.Now().After(deadline) {
-			return meta.Errorf(meta.ErrConfig, "another node is using %s", d.path)
+			return busy
 		}
 	}
 }
@@ -137,6 +139,11 @@ func (d *dir) open(n int) (*os.File, error) {
 	f, direct, err := ioloop.OpenSynced(d.name(n))
 	if err != nil {
 		return nil, err
+	}
+	// A write through io_uring can outlive its process, and would land on the batch that this one puts
+	// in its place. It keeps its file open, and so locked, until it has ended.
+	if err := lock(f, fmt.Errorf("an earlier node's write to %s has not ended: the disk may be stuck", f.Name())); err != nil {
+		return nil, errors.Join(err, f.Close())
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -111,4 +112,19 @@ func TestDirectoryServesOnlyItsOwnNode(t *testing.T) {
 		t.Error("the refusals cost the disk its ID")
 	}
 	wantRecord(t, log, 1, []byte("kept"))
+}
+
+func TestNodeDoesNotStartUnderItsPredecessorsWrite(t *testing.T) {
+	cluster := testbed.StartLocal(t, testbed.ClusterOptions{Nodes: 1})
+	c := cluster.Configs[0]
+	file, err := os.Open(filepath.Join(c.Dir, "wal-00000"))
+	testbed.Must(t, err)
+	if syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil {
+		t.Fatal("a running node's WAL file is not locked")
+	}
+	cluster.Stop(0)
+	testbed.Must(t, syscall.Flock(int(file.Fd()), syscall.LOCK_EX)) // as a write in flight does
+	wantRefusal(t, c, nil, "has not ended")
+	file.Close()
+	cluster.Start(0)
 }
