@@ -80,9 +80,12 @@ func (c *conn) Send(to wire.Addr, p []byte) {
 func (c *conn) Go(work func(context.Context, store.Store), done func()) {
 	ctx := c.jobs
 	go func() {
-		if work(ctx, c.client.store); ctx.Err() == nil {
-			c.event(done)
-		}
+		work(ctx, c.client.store)
+		c.event(func() {
+			if ctx.Err() == nil { // under the lock, since a detached machine is its caller's to look at
+				done()
+			}
+		})
 	}()
 }
 

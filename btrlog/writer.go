@@ -322,6 +322,7 @@ func (w *Writer) Sync(ctx context.Context, lsn LSN) error {
 // Poll joins the writer's loop, for a caller that has a descriptor of its own to serve and wants no
 // goroutine between it and the commit. It runs the writer's I/O, without allocating, until the commit
 // passes seen, fd (-1 for none) is readable or hung up, the timeout passes, or [Writer.Wake] is called.
+// Only one Poll may run at a time.
 func (w *Writer) Poll(seen LSN, fd int, timeout time.Duration) (committed LSN, readable bool, err error) {
 	c, m := w.conn, w.machine
 	c.mu.Lock()
@@ -386,13 +387,14 @@ func (w *Writer) Read(ctx context.Context, lsn LSN) ([]byte, error) {
 // quorum to find its end. If the context ends first it still frees everything, and the nodes close the log.
 func (w *Writer) Close(ctx context.Context) error {
 	c, m := w.conn, w.machine
-	defer c.close()
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	defer w.timer.Stop()
-	if w.closing {
+	if w.closing { // the first Close may still be waiting
+		c.mu.Unlock()
 		return w.errClosed()
 	}
+	defer c.close()
+	defer c.mu.Unlock()
+	defer w.timer.Stop()
 	if w.closing, c.now = true, clock(); ctx.Err() == nil {
 		m.Close()
 	}

@@ -233,3 +233,20 @@ func TestBadOptionsAreRefused(t *testing.T) {
 		wantErr(t, btrlog.Init(ctx, testbed.FileStore(t), btrlog.Cluster{Nodes: same.Nodes, WriteQuorum: quorum}), btrlog.ErrConfig)
 	}
 }
+
+func TestSecondCloseLeavesTheFirstToFinish(t *testing.T) {
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 1, 10)
+	cluster.Stop(0)
+	cluster.Stop(1)
+	ok(w.Append(ctx, record(2, 10))).in(t)
+	results := make(chan error, 2)
+	for range 2 {
+		go func() { results <- w.Close(ctx) }()
+	}
+	wantErr(t, <-results, btrlog.ErrClosed)
+	cluster.Start(0)
+	check(t, <-results)
+	expect(ctx, t, log, 1, 2, 10)
+}
