@@ -51,11 +51,12 @@ type flow struct {
 	NodeStats
 	disk wire.DiskID // whose acknowledgements are noted
 
-	next   cursor
-	flight []packet // in the order sent
-	lost   []stretch
-	cost   int
-	window int
+	next    cursor
+	flight  []packet // in the order sent
+	lost    []stretch
+	cost    int
+	window  int
+	overTCP bool
 
 	rtt, variance time.Duration
 	timeouts      int           // in a row
@@ -73,6 +74,9 @@ type flow struct {
 }
 
 func (f *flow) timeout() time.Duration {
+	if f.overTCP {
+		return max(mostTimeout, 2*f.rtt) // TCP resends by itself, and only a full queue or a new connection loses anything
+	}
 	return min(max(leastTimeout, f.rtt+4*f.variance)<<min(f.timeouts, 5), max(mostTimeout, 2*f.rtt))
 }
 

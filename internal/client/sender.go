@@ -186,6 +186,8 @@ func (s *sender) step() time.Duration {
 	}
 	for slot := range s.flows {
 		f := &s.flows[slot]
+		f.overTCP, _ = s.group.Path(slot)
+		f.overTCP = f.overTCP && s.mates == nil // a forwarder may still lose it
 		f.expire(now)
 		if !f.down && f.owedSince != 0 && now-f.owedSince >= max(downAfter, 2*f.rtt) {
 			f.down = true

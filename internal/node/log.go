@@ -50,6 +50,7 @@ type log struct {
 	loading  bool
 	wantMeta bool
 	loadAt   time.Duration
+	metaFrom time.Duration // when the last read that succeeded began
 	failures int
 
 	flush   flushState
@@ -116,12 +117,12 @@ func (w *Worker) loadMeta(l *log) {
 	l.loading, l.wantMeta = true, false
 	w.loads++
 	got := loaded{id: l.id, name: l.name, keys: l.keys}
-	needKeys := l.meta == nil
+	needKeys, began := l.meta == nil, w.env.Now()
 	w.env.Go(func(ctx context.Context, s store.Store) { got.read(ctx, s, needKeys) }, func() {
 		w.loads--
 		l.loading, l.loadAt = false, w.env.Now()+loadGap
 		if w.applyMeta(l, got.meta, got.err) {
-			l.keys, l.failures = got.keys, 0
+			l.keys, l.failures, l.metaFrom = got.keys, 0, began
 			w.replayEarly(l)
 			return
 		}

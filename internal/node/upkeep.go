@@ -138,7 +138,7 @@ func (w *Worker) mayClose(l *log) bool {
 			members++
 		}
 	}
-	return min(silent, members) >= w.node.Cluster.ReadQuorum() && !l.loading && !l.wantMeta
+	return min(silent, members) >= w.node.Cluster.ReadQuorum() && l.metaFrom > l.writerAt
 }
 
 func (w *Worker) stepUpkeep(l *log) {
