@@ -70,6 +70,7 @@ deb() {
 	dpkg-deb --root-owner-group -Zgzip --build "$root" "$output/btrlog_${number}_$1.deb" >/dev/null
 }
 
+rm -f "$output"/btrlog_*.{deb,tar.gz} # so that a wildcard names one version
 host=$(go env GOHOSTARCH)
 build "$host" "$work/$host"
 for shell in bash zsh fish; do
