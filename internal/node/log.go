@@ -64,6 +64,7 @@ type upkeep struct {
 	takeover *client.Takeover
 	until    time.Duration
 	nextAt   time.Duration
+	reloadAt time.Duration // while the log is closed
 	failures int
 }
 

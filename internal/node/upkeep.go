@@ -106,8 +106,9 @@ func (w *Worker) tickUpkeep(l *log, now time.Duration) {
 		if now < u.nextAt || now-l.writerAt < writerSilentAfter+turn {
 			return
 		}
-		if l.meta.Closed && l.promise > l.known && now >= u.nextAt { // somebody began to open it
-			l.wantMeta, u.nextAt = true, now+w.node.IdleAfter
+		// Nobody need tell a node that a closed log was opened after all, or deleted under its readers.
+		if l.meta.Closed && (l.promise > l.known || l.subscribers > 0) && now >= u.reloadAt {
+			l.wantMeta, u.reloadAt = true, now+w.node.IdleAfter
 		}
 		if !w.wantsClosing(l, now) {
 			return

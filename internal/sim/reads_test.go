@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/btrlog/pgbtrlog/internal/client"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
@@ -134,4 +135,28 @@ func TestNodeServesWhatTheArchiveHasLost(t *testing.T) {
 		r.Archived = 5
 		s.finishes(r)
 	}, quickFlush)
+}
+
+func TestTailEndsWhenItsClosedLogIsDeleted(t *testing.T) {
+	play(t, func(s *scene) {
+		s.first(3).Close()
+		s.awaitArchived()
+		r := s.read(wire.MaxLSN)
+		s.run(10 * time.Second)
+		s.log.newCloser(W2, client.Delete) // which needs no node, and tells none
+		s.await("the reader ends", func() bool { return r.dead })
+		s.require(errors.Is(r.Err, meta.ErrNotFound), "the log is not found (%v)", r.Err)
+	}, func(s *shape) { s.idleAfter = 5 * time.Second })
+}
+
+func TestSlowOpeningDoesNotDelayTheNextClose(t *testing.T) {
+	play(t, func(s *scene) {
+		s.neverDecide(W1)
+		w := s.begin(W1)
+		s.run(5 * time.Second)
+		s.store.script = nil
+		s.commit(s.opensAt(w, 0), 1)
+		w.dead = true
+		s.require(s.until(5*time.Second, func() bool { return s.log.meta.Closed }), "the nodes close the log within 5 s")
+	})
 }
