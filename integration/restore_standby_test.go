@@ -2,8 +2,10 @@ package integration
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/internal/testbed"
@@ -80,4 +82,29 @@ func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
 	a.startSink(a.primary)
 	addRows(a.primary, 1)
 	standby.WaitFor("select count(*) = 3 from t")
+}
+
+func TestOutageDoesNotSendAStandbyDownAnAbandonedBranch(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	r.mark(r.primary, "kept")
+	r.primary.Exec("select pg_create_restore_point('good')")
+	r.mark(r.primary, "dropped")
+	r.command("fence").MustRun(t)
+	r.primary.Destroy()
+	past := r.restore("recovery_target_name = 'good'")
+	r.startSink(past.ConnInfo(), "--allow-rewind")
+	r.mark(past, "second")
+
+	// The store is out of reach for just the first request for timeline 2's history, and then its segment.
+	dead := testbed.RestoreCommand(t, "s3://bucket?region=us-east-1&path-style=true&endpoint=http://"+testbed.Addr(t), "main")
+	standby := r.backup.Standby("", testbed.Setting("restore_command", fmt.Sprintf(
+		`case %%f in 00000002*) mkdir "once$(echo %%f | wc -c)" 2>/dev/null && exec %s;; esac; exec %s`, dead, r.restoreCommand())))
+	standby.Env = []string{"AWS_ACCESS_KEY_ID=a", "AWS_SECRET_ACCESS_KEY=b", "AWS_EC2_METADATA_DISABLED=true"}
+	standby.Start()
+	standby.WaitFor("select count(*) = 2 from marks")
+	r.wantMarks(standby, "kept second")
+	if n := strings.Count(standby.Output(), "the standby will ask again"); n < 2 {
+		t.Fatalf("the standby met %d outages", n)
+	}
 }

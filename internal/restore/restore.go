@@ -112,11 +112,14 @@ func (c *call) answer(ctx context.Context) error {
 	switch {
 	case ctx.Err() != nil && err != nil:
 		return context.Cause(ctx)
+	case errors.Is(err, errDenied):
+		return err
 	case err == nil || errors.Is(err, ErrNoFile):
 		c.data.noteAnswer(c.history != 0)
+		c.clearDenied()
 		return err
 	case soft && (errors.Is(err, btrlog.ErrUnavailable) || errors.Is(err, walsource.ErrEmpty)):
-		if noteErr := c.data.noteOutage(); noteErr != nil {
+		if noteErr := errors.Join(c.data.noteOutage(), c.noteDenied()); noteErr != nil {
 			return errors.Join(err, noteErr)
 		}
 		c.Logger.Warn("the log cannot be read now; the standby will ask again", "file", c.Name, "error", err)
@@ -221,6 +224,9 @@ func (c *call) attempt(ctx context.Context) error {
 	}
 	if c.history != 0 {
 		return c.serveHistory(snapshot)
+	}
+	if c.mayPassAFork(snapshot) {
+		return errDenied
 	}
 	c.advance(1) // the log has answered
 	return c.serveSegment(ctx, snapshot)
