@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"os"
 	"time"
 
@@ -84,10 +83,7 @@ func (o *statusOptions) look(ctx context.Context) (*status.Report, error) {
 		}
 	}
 	report, err := status.Gather(ctx, o.client, o.log, o.timeout)
-	if errors.Is(err, btrlog.ErrNotFound) {
-		return nil, withExit(exitUsage, explainMissing(ctx, o.client, err))
-	}
-	return report, err
+	return report, explainMissing(ctx, o.client, err)
 }
 
 func (o *statusOptions) print(cmd *cobra.Command, report *status.Report) error {
