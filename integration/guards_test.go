@@ -124,6 +124,13 @@ func TestSinkRefusesATimelineThatDropsCommits(t *testing.T) {
 	r.mark(earlier, "third")
 	r.wantMarks(r.restore(), "third")
 	r.wantMarks(r.restore("recovery_target_timeline = 2"), "kept second second-too")
+	addr := testbed.Addr(t)
+	r.command("follow", "--listen", addr, "--trust").Start(t).WaitOutput("following")
+	standby := r.backup.Standby("postgres://postgres@" + addr)
+	standby.Start()
+	r.mark(earlier, "followed")
+	standby.WaitFor("select count(*) >= 2 from marks")
+	r.wantMarks(standby, "third followed")
 	r.command("verify").MustRun(t)
 }
 

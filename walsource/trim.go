@@ -97,9 +97,7 @@ func (s *Snapshot) checkTrim(before Point, force bool) error {
 // keepFrom returns the start of the first segment, in the log's order, that a reader at p needs.
 func (s *Snapshot) keepFrom(p Point) Point {
 	size := s.view.SegmentSize
-	if p.Timeline == s.current.Timeline {
-		p.Timeline = s.current.History.TimelineAt(p.Timeline, size.Next(p.Pos)-1)
-	}
+	p.Timeline = min(p.Timeline, s.current.History.TimelineAt(s.current.Timeline, size.Next(p.Pos)-1))
 	p.Pos = size.Start(p.Pos)
 	for _, run := range s.view.Runs {
 		switch {
