@@ -84,7 +84,8 @@ func (o WriterOptions) config(c *Client) (client.WriterConfig, error) {
 // Writer appends to a log. It is safe for concurrent use, and must be closed.
 //
 // It never gives up in an outage, and it reopens a log that the nodes closed while it was silent. It fails
-// for good only if it is fenced or the log is deleted; records not committed by then may or may not be in the log.
+// for good only if it is fenced, the log is deleted, or the store denies it access when it must reopen.
+// Records not committed by then may or may not be in the log.
 //
 // It has no goroutine: whoever waits in Append, Sync or Poll runs its I/O, and a timer covers the gaps.
 type Writer struct {

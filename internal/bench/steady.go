@@ -75,7 +75,7 @@ func sinkAllocations(b *bench) {
 	go func() { ended <- sink.Run(ctx, client, "main") }()
 	b.Cleanup(func() {
 		stop()
-		<-ended
+		testbed.Must(b, <-ended)
 	})
 	p.RequireSync("btrlog")
 	r := b.interleave(b.fewRounds(), allocations(func() float64 {
