@@ -80,6 +80,9 @@ func restoreRow(b *bench) {
 				// Checked only at the end, since a pause here would be free time for reading ahead.
 				testbed.Must(b, os.Rename(filepath.Join(dir, restoredPath), filepath.Join(dir, name)))
 			}
+			end := command(dir) // as recovery ends, which also stops reading ahead
+			end.Args, end.Dir, end.AsPostgres = append(end.Args, "00000002.history", "pg_wal/RECOVERYHISTORY"), dir, true
+			end.Run(b)
 			for _, name := range names {
 				b.requireSame(filepath.Join(dir, name), filepath.Join(p.Dir, "pg_wal", name))
 				testbed.Must(b, os.Remove(filepath.Join(dir, name)))
