@@ -11,7 +11,8 @@ TOOLS = $(shell scripts/tools.sh dir)
 RACE = $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 UNRACED = /integration$$|/internal/sim$$|/internal/testbed$$
 # Go's cache of results cannot see the programs that tests start.
-GO_TEST = go test -count=1 -timeout 20m
+# The tests mostly wait, so more run at once than there are cores.
+GO_TEST = GORACE=atexit_sleep_ms=0 go test -count=1 -timeout 20m -parallel 5
 
 export AWS_EC2_METADATA_DISABLED = true
 
@@ -44,6 +45,7 @@ test: tools ## Run the tests
 run-tests:
 	$(GO_TEST) $(RACE) $$(go list ./... | grep -Ev '$(UNRACED)')
 	$(GO_TEST) $$(go list ./... | grep -E '$(UNRACED)')
+	$(GO_TEST) -run DoNotAllocate ./btrlog
 	TESTBED_DRIVER=portable $(GO_TEST) -run 'Replaced|DamagedDisk|FullNodes|TCP|Workers|KillingEverything' ./integration
 
 test-versions: tools ## Run the drill, a failover and a replica on each of PG_VERSIONS (default 14 to 18)

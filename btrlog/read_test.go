@@ -20,6 +20,8 @@ func from(lsn btrlog.LSN) func([]byte) bool {
 	return func(head []byte) bool { return btrlog.LSN(binary.BigEndian.Uint64(head)) >= lsn }
 }
 
+// Tests that count objects run alone: a starved node looks dead to its peers, which then flush early.
+
 func TestScanAndSearchCrossArchiveAndNodes(t *testing.T) {
 	ctx, cluster, log := start(t, func(c *lognode.Config) { c.Preallocate = 64 << 20 })
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 3 << 20, Window: 64})
@@ -59,6 +61,7 @@ func TestEachSegmentIsUploadedOnce(t *testing.T) {
 }
 
 func TestTailOutlivesTheNodeThatFeedsIt(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t)
 	w := openWriter(ctx, t, log, nil)
 	tail := log.Tail(1)
@@ -80,6 +83,7 @@ func TestTailOutlivesTheNodeThatFeedsIt(t *testing.T) {
 }
 
 func TestDamageIsNamedAndSteppedAround(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t, quickFlush)
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: 1000})
 	write(ctx, t, w, 100, 100)
@@ -149,6 +153,7 @@ func TestTrimExpiresRecordsAndKeepsNotes(t *testing.T) {
 }
 
 func TestDeletedLogSharesNothingWithItsNamesake(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t, quickFlush)
 	w := openWriter(ctx, t, log, nil)
 	write(ctx, t, w, 5, 10)
@@ -174,6 +179,7 @@ func TestDeletedLogSharesNothingWithItsNamesake(t *testing.T) {
 }
 
 func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t, func(c *lognode.Config) { c.Workers = 1 })
 	w := openWriter(ctx, t, log, nil)
 	write(ctx, t, w, 3, 10)
@@ -205,6 +211,7 @@ func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {
 }
 
 func TestStoreThatHangsUpIsNotTheEndOfAScan(t *testing.T) {
+	t.Parallel()
 	s3 := testbed.StartS3(t)
 	var hangUp atomic.Bool
 	url := s3.Proxy(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
@@ -224,6 +231,7 @@ func TestStoreThatHangsUpIsNotTheEndOfAScan(t *testing.T) {
 }
 
 func TestSalvageNamesAHoleBelowTheEndAndLetsWritersGoOn(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t, func(c *lognode.Config) { c.FlushAge = time.Hour })
 	w := openWriter(ctx, t, log, nil)
 	write(ctx, t, w, 3, 10)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"os"
-	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -16,6 +15,7 @@ import (
 )
 
 func TestRecordsOfEverySizeComeBackOnEveryPath(t *testing.T) {
+	t.Parallel()
 	for name, path := range map[string]struct {
 		driver  string
 		options btrlog.Options
@@ -51,6 +51,7 @@ func TestRecordsOfEverySizeComeBackOnEveryPath(t *testing.T) {
 }
 
 func TestConcurrentAppendersEachGetTheirOwnRecord(t *testing.T) {
+	t.Parallel()
 	ctx, _, log := start(t)
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{Window: 8})
 	var appenders sync.WaitGroup
@@ -76,6 +77,7 @@ func TestConcurrentAppendersEachGetTheirOwnRecord(t *testing.T) {
 }
 
 func TestAppendCommitsWithNobodyWaiting(t *testing.T) {
+	t.Parallel()
 	ctx, _, log := start(t)
 	w := openWriter(ctx, t, log, nil)
 	tail := log.Tail(1)
@@ -89,6 +91,7 @@ func TestAppendCommitsWithNobodyWaiting(t *testing.T) {
 }
 
 func TestCommitsWaitForAQuorumAndResume(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t)
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{Window: 2})
 	write(ctx, t, w, 1, 10)
@@ -113,6 +116,7 @@ func TestCommitsWaitForAQuorumAndResume(t *testing.T) {
 }
 
 func TestSecondWriterFencesTheFirst(t *testing.T) {
+	t.Parallel()
 	ctx, _, log := start(t)
 	first := openWriter(ctx, t, log, nil)
 	write(ctx, t, first, 5, 10)
@@ -146,6 +150,7 @@ func TestSecondWriterFencesTheFirst(t *testing.T) {
 }
 
 func TestPollServesADescriptorAndCommits(t *testing.T) {
+	t.Parallel()
 	ctx, _, log := start(t)
 	w := openWriter(ctx, t, log, nil)
 	in, out, err := os.Pipe()
@@ -170,30 +175,8 @@ func TestPollServesADescriptorAndCommits(t *testing.T) {
 	}
 }
 
-func TestSteadyAppendsDoNotAllocate(t *testing.T) {
-	ctx, _, log := start(t)
-	w := openWriter(ctx, t, log, &btrlog.WriterOptions{CacheBytes: 4096})
-	write(ctx, t, w, 500, 128)
-	const appends = 1000
-	data := record(1, 128)
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	for range appends {
-		lsn, _ := w.Queue(data)
-		for w.Committed() < lsn {
-			if _, _, err := w.Poll(lsn-1, -1, time.Second); err != nil {
-				t.Fatal(err)
-			}
-		}
-	}
-	runtime.ReadMemStats(&after)
-	// The three nodes are in this process too. Pages, index growth and heartbeats remain.
-	if n := after.Mallocs - before.Mallocs; n > appends/2 {
-		t.Fatalf("%d appends took %d allocations in the writer and the nodes", appends, n)
-	}
-}
-
 func TestWriterReopensALogThatTheNodesClosed(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t, func(c *lognode.Config) { c.IdleAfter = time.Millisecond })
 	w := openWriter(ctx, t, log, nil)
 	write(ctx, t, w, 3, 10)
@@ -211,6 +194,7 @@ func TestWriterReopensALogThatTheNodesClosed(t *testing.T) {
 }
 
 func TestBadOptionsAreRefused(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t)
 	_, err := log.OpenWriter(ctx, &btrlog.WriterOptions{SegmentSize: 1 << 30})
 	wantErr(t, err, btrlog.ErrConfig)
@@ -235,6 +219,7 @@ func TestBadOptionsAreRefused(t *testing.T) {
 }
 
 func TestSecondCloseLeavesTheFirstToFinish(t *testing.T) {
+	t.Parallel()
 	ctx, cluster, log := start(t)
 	w := openWriter(ctx, t, log, nil)
 	write(ctx, t, w, 1, 10)

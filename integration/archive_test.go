@@ -51,6 +51,7 @@ func wantNamed(t *testing.T, text string, around pgwal.Pos) {
 }
 
 func TestDamageAbortsRecoveryAndVerifyFindsIt(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{Settings: []string{"track_commit_timestamp = on", "autovacuum = off"}})
 	early := a.primary.BackupWithoutWAL()
 	addRows(a.primary, 2)
@@ -114,6 +115,7 @@ func onTerminal(t *testing.T, command testbed.Command) string {
 }
 
 func TestTrimKeepsWhatABackupNeeds(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	oldest := a.primary.BackupWithoutWAL()
 	selfContained := a.primary.Backup()
@@ -172,6 +174,7 @@ func TestTrimKeepsWhatABackupNeeds(t *testing.T) {
 }
 
 func TestNoRestoreCrossesAGap(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	before := a.primary.BackupWithoutWAL()
 	addRows(a.primary, 2)

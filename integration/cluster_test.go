@@ -57,6 +57,7 @@ func TestSecondWriterFencesTheFirst(t *testing.T) {
 
 // Every node loses its disk in turn, so whatever still depended on an old one is missed at the end.
 func TestNodesReplacedUnderLoad(t *testing.T) {
+	t.Parallel()
 	for name, args := range map[string][]string{"wiped": nil, "memory-only": {"--memory-only"}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -79,10 +80,8 @@ func TestNodesReplacedUnderLoad(t *testing.T) {
 				node.Start()
 				started := time.Now()
 				a.waitMember(i, old.Disk)
-				testbed.Eventually(t, "what the lost disk held to be archived", func() bool {
-					end, err := a.log.ArchiveOnly().End(t.Context())
-					return err == nil && end >= held
-				})
+				// The archive's end would not do: the new node may upload its own records before the older ones are there.
+				testbed.Eventually(t, "what the lost disk held to be archived", func() bool { return a.Stats().Archived >= held })
 				t.Logf("node %d counts again after %v", i, time.Since(started).Round(time.Millisecond))
 			}
 			c.Nodes[0].Kill()
@@ -200,6 +199,7 @@ func TestSixNodesInThreeZones(t *testing.T) {
 }
 
 func TestFullNodesRefuseUntilTheStoreIsBack(t *testing.T) {
+	t.Parallel()
 	for limit, size := range map[string]int{"--max-log-memory": 20 << 20, "--max-disk": 48 << 20} {
 		t.Run(limit[2:], func(t *testing.T) {
 			t.Parallel()

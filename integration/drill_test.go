@@ -43,6 +43,7 @@ func defaultDriver() string {
 }
 
 func TestDrillOnS3(t *testing.T) {
+	t.Parallel()
 	for name, driver := range map[string]string{"default": defaultDriver(), "portable": "portable"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

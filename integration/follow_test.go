@@ -124,6 +124,7 @@ func finishSegment(p *testbed.Postgres) string {
 }
 
 func TestStandbyEqualsPrimaryThoughFollowerAndNodesAreKilled(t *testing.T) {
+	t.Parallel()
 	dir, received := t.TempDir(), testbed.Dir(t)
 	s3 := testbed.StartS3(t)
 	f := startFollowed(t, s3.URL, "--dir", dir, "--buffer", "1MiB", "--expire-after", "6s")
@@ -184,6 +185,7 @@ func TestStandbyEqualsPrimaryThoughFollowerAndNodesAreKilled(t *testing.T) {
 }
 
 func TestStandbyVersionsFollowTwoFailovers(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	f := startFollowed(t, "", "--dir", dir)
 	backup := f.primary.Backup()
@@ -237,6 +239,7 @@ func TestStandbyVersionsFollowTwoFailovers(t *testing.T) {
 }
 
 func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
+	t.Parallel()
 	f := startFollowed(t, "")
 	backup := f.primary.Backup()
 	standby := f.standby(backup)
@@ -269,6 +272,7 @@ func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
 }
 
 func TestLongQueryOnReplicaSurvivesVacuum(t *testing.T) {
+	t.Parallel()
 	f := startFollowed(t, "", "--expire-after", "6s")
 	f.primary.Exec("create table doomed as select generate_series(1, 1000) id")
 	standby := f.standby(f.primary.Backup(), "hot_standby_feedback = on", "max_standby_streaming_delay = 0")
@@ -298,6 +302,7 @@ func TestLongQueryOnReplicaSurvivesVacuum(t *testing.T) {
 }
 
 func TestSlotSurvivesFollowerAndHoldsBackTrim(t *testing.T) {
+	t.Parallel()
 	f := startFollowed(t, "")
 	f.receiveWAL("--slot", "r1", "--create-slot").MustRun(t)
 	standby := f.standby(f.primary.Backup(), "primary_slot_name = r1")
@@ -325,6 +330,7 @@ func TestSlotSurvivesFollowerAndHoldsBackTrim(t *testing.T) {
 }
 
 func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
+	t.Parallel()
 	f := startFollowed(t, "")
 	f.follower.Kill()
 	// The sink and the nodes have read their keys already. The follower must do without them.
@@ -356,6 +362,7 @@ func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
 }
 
 func TestFollowRefusals(t *testing.T) {
+	t.Parallel()
 	f := startFollowed(t, "")
 	for want, c := range map[string]testbed.Command{
 		"password authentication failed": f.primary.Tool("pg_receivewal", "-d", f.conninfo()+" password=wrong", "-D", testbed.Dir(t), "--no-loop"),

@@ -12,6 +12,7 @@ import (
 )
 
 func TestStandbyOnRestoreCommandLivesThroughAnOutage(t *testing.T) {
+	t.Parallel()
 	s3 := testbed.StartS3(t)
 	a := startArchived(t, s3.URL, testbed.PostgresOptions{})
 	standby := a.primary.BackupWithoutWAL().Standby("", testbed.Setting("restore_command", a.restoreCommand("--retry-for", "10m")))
@@ -34,6 +35,7 @@ func TestStandbyOnRestoreCommandLivesThroughAnOutage(t *testing.T) {
 }
 
 func TestVersionsPromotionInAnOutageIsStopped(t *testing.T) {
+	t.Parallel()
 	s3 := testbed.StartS3(t)
 	a := startArchived(t, s3.URL, testbed.PostgresOptions{})
 	backup := a.primary.Backup()
@@ -60,6 +62,7 @@ func TestVersionsPromotionInAnOutageIsStopped(t *testing.T) {
 }
 
 func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	standby := a.primary.Backup().Standby(a.primary.ConnInfo())
 	standby.Start()

@@ -10,6 +10,7 @@ import (
 )
 
 func TestRecoveryTargetsAndBothBranchesOfARewind(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	backup := a.primary.BackupWithoutWAL()
 	addRows(a.primary, 1)
@@ -53,6 +54,7 @@ func TestRecoveryTargetsAndBothBranchesOfARewind(t *testing.T) {
 }
 
 func TestRestoreFindsATimelineBehindASkippedID(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	backup := a.primary.BackupWithoutWAL()
 	addRows(a.primary, 1)
@@ -69,6 +71,7 @@ func TestRestoreFindsATimelineBehindASkippedID(t *testing.T) {
 }
 
 func TestPgRewindFetchesTheAbandonedBranch(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{Settings: []string{"wal_log_hints = on", "wal_keep_size = 1GB"}})
 	old, backup := a.primary, a.primary.BackupWithoutWAL()
 	fork := addRows(old, 2)

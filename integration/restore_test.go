@@ -101,6 +101,7 @@ func launched(p *testbed.Postgres) *testbed.Postgres {
 }
 
 func TestRestoredSegmentsEqualThePrimarys(t *testing.T) {
+	t.Parallel()
 	for _, megabytes := range []int{1, 16} {
 		t.Run(fmt.Sprint(megabytes, "MB"), func(t *testing.T) {
 			a := startArchived(t, testbed.StartS3(t).URL, testbed.PostgresOptions{
@@ -149,6 +150,7 @@ func TestRestoredSegmentsEqualThePrimarys(t *testing.T) {
 }
 
 func TestRestoreFailureNeverPromotes(t *testing.T) {
+	t.Parallel()
 	s3 := testbed.StartS3(t)
 	a := startArchived(t, s3.URL, testbed.PostgresOptions{})
 	backup := a.primary.Backup() // it could open on its own WAL, were it told that there is no more
@@ -204,6 +206,7 @@ func TestRestoreFailureNeverPromotes(t *testing.T) {
 }
 
 func TestRestoreFromTheArchiveAlone(t *testing.T) {
+	t.Parallel()
 	a := startArchived(t, "", testbed.PostgresOptions{})
 	backup := a.primary.BackupWithoutWAL()
 	addRows(a.primary, 2)

@@ -64,9 +64,6 @@ from a snapshot: the node would vouch for records that it no longer holds.`,
 }
 
 func runNode(ctx context.Context, c lognode.Config, metrics *monitor.Server) error {
-	if c.MemoryOnly {
-		c.Logger.Warn("memory-only: acknowledged records are lost if a write quorum restarts before they are archived")
-	}
 	hugeheap.Advise(2 * c.MaxMemory) // the collector lets the heap grow to twice what is live
 	node, err := lognode.Start(ctx, c)
 	if err != nil {
