@@ -11,22 +11,9 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/client"
 	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/meta"
-	"github.com/btrlog/pgbtrlog/internal/wire"
-)
-
-// The defaults of [WriterOptions].
-const (
-	DefaultWindow      = 1024
-	DefaultWindowBytes = 8 << 20
-	DefaultSegmentSize = 16 << 20
-	DefaultCacheBytes  = 256 << 10
 )
 
 const (
-	maxWindow   = 1 << 20
-	maxPipeline = 1024
-	maxLabel    = 256
-
 	// While nobody waits in a call, a timer runs the writer this often at most. One who
 	// uses Poll is expected back soon, and would only be disturbed.
 	coverAfter     = 5 * time.Millisecond
@@ -34,52 +21,6 @@ const (
 	// drainEvery is how often Append looks for acknowledgements that nobody waits for.
 	drainEvery = 50 * time.Microsecond
 )
-
-// WriterOptions tune a [Writer]. Zero values take the defaults.
-type WriterOptions struct {
-	// Label, of up to 256 bytes, is shown as [Info.Writer] and to the writer that this one fences.
-	Label string
-	// IfWriterToken makes OpenWriter fail with [ErrFenced], disturbing nobody, unless [Info.WriterToken] equals it.
-	IfWriterToken *uint64
-	// Window bounds the uncommitted records, up to 2^20. The nodes also keep this many committed records
-	// in memory after archiving them, while they have room, so a larger one serves slower tail readers.
-	Window int
-	// WindowBytes bounds the uncommitted bytes, up to 64 MiB. An empty window takes a record of any size.
-	WindowBytes int
-	// SegmentSize, up to 64 MiB, is how many bytes of records fill an archive object.
-	SegmentSize int
-	// CacheBytes is how much of the latest records [Writer.Read] finds in memory. Negative means none.
-	CacheBytes int
-	// Pipeline is how many small batches may be in flight. Records that come meanwhile
-	// form the next batch. The default is 1, or 4 if the cluster spans zones.
-	Pipeline int
-}
-
-func (o WriterOptions) config(c *Client) (client.WriterConfig, error) {
-	pipeline := 1
-	for _, n := range c.cluster.Nodes {
-		if n.Zone != c.cluster.Nodes[0].Zone {
-			pipeline = 4
-		}
-	}
-	config := client.WriterConfig{
-		Label: o.Label, IfWriterToken: o.IfWriterToken, Zone: c.options.Zone, CacheBytes: max(0, cmp.Or(o.CacheBytes, DefaultCacheBytes)),
-		Window: cmp.Or(o.Window, DefaultWindow), WindowBytes: cmp.Or(o.WindowBytes, DefaultWindowBytes),
-		SegmentSize: cmp.Or(o.SegmentSize, DefaultSegmentSize), Pipeline: cmp.Or(o.Pipeline, pipeline),
-	}
-	for _, limit := range []struct {
-		name       string
-		value, max int
-	}{
-		{"Window", o.Window, maxWindow}, {"WindowBytes", o.WindowBytes, wire.MaxSegment}, {"SegmentSize", o.SegmentSize, wire.MaxSegment},
-		{"Pipeline", o.Pipeline, maxPipeline}, {"length of Label", len(o.Label), maxLabel},
-	} {
-		if limit.value < 0 || limit.value > limit.max {
-			return config, meta.Errorf(ErrConfig, "the writer's %s is %d, and must be from 0 to %d", limit.name, limit.value, limit.max)
-		}
-	}
-	return config, nil
-}
 
 // Writer appends to a log. It is safe for concurrent use, and must be closed.
 //
@@ -162,24 +103,6 @@ func (w *Writer) progress() bool {
 	changed := m.Committed() != w.told || m.Err != nil || m.Closed
 	w.told = m.Committed()
 	return changed
-}
-
-func (w *Writer) watchNodes() {
-	w.watchAt = w.conn.now + client.Keepalive
-	for slot, n := range w.conn.client.cluster.Nodes {
-		up, _, _ := w.machine.Node(slot)
-		if logger := w.conn.client.options.Logger; up && !w.wasUp[slot] {
-			logger.Info("a log node answers again", "log", w.log.name, "node", n.Addr)
-		} else if !up && w.wasUp[slot] {
-			logger.Warn("a log node does not answer", "log", w.log.name, "node", n.Addr)
-		}
-		w.wasUp[slot] = up
-	}
-	if lsn := w.machine.Endangered(); lsn != 0 && lsn != w.warned {
-		w.warned = lsn
-		w.conn.client.options.Logger.Error("a write quorum of disks is lost: commits wait until the archive has what they held, or the log is salvaged",
-			"log", w.log.name, "from", lsn)
-	}
 }
 
 // arm makes sure that the writer runs again even if no caller comes back.
@@ -407,33 +330,4 @@ func (w *Writer) Close(ctx context.Context) error {
 	}
 	w.log.learn(m.Meta, 0)
 	return public(m.Err)
-}
-
-// WriterStats is a snapshot of a [Writer].
-type WriterStats struct {
-	Appended, Committed, Archived LSN
-	Quorum                        bool // a write quorum of members answers
-	Nodes                         []WriterNodeStats
-}
-
-// WriterNodeStats is a writer's view of one node.
-type WriterNodeStats struct {
-	Node
-	Up, Member bool
-	// BytesSent leaves out what a node in the same zone passed on. Refusals are for lack of room.
-	BytesSent, Resends, Refusals uint64
-}
-
-// Stats returns a snapshot.
-func (w *Writer) Stats() WriterStats {
-	c, m := w.conn, w.machine
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.now = clock()
-	s := WriterStats{Appended: LSN(m.Appended()), Committed: LSN(m.Committed()), Archived: LSN(m.Archived()), Quorum: m.Quorum()}
-	for slot, n := range c.client.cluster.Nodes {
-		up, member, counts := m.Node(slot)
-		s.Nodes = append(s.Nodes, WriterNodeStats{Node(n), up, member, counts.BytesSent, counts.Resends, counts.Refusals})
-	}
-	return s
 }
