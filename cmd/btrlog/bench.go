@@ -19,7 +19,7 @@ func init() { register(groupOperate, newBenchCommand) }
 const (
 	benchMaxLogs     = 10000
 	benchMaxInFlight = 1 << 14
-	benchMaxRate     = 1e8
+	benchMaxRate     = 1e7
 	benchMaxBytes    = 1 << 30 // in flight on one log
 	benchPatience    = 30 * time.Second
 )

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"log/slog"
+	"runtime"
 
 	"github.com/spf13/cobra"
 
@@ -71,6 +72,8 @@ func runNode(ctx context.Context, c lognode.Config, metrics *monitor.Server) err
 	}
 	metrics.Show(monitor.Node(node.Stats))
 	stats := node.Stats()
+	// A busy worker keeps its processor even while it waits, so uploads and the collector get their own.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), len(stats.WorkerLogs)+2))
 	c.Logger.Info("node is ready", "listen", c.Listen, "driver", stats.Driver, "disk", stats.Disk)
 	select {
 	case <-ctx.Done():

@@ -62,7 +62,7 @@ func main() {
 		os.Exit(1)
 	}
 	var s settings
-	flag.IntVar(&s.rounds, "rounds", 9, "rounds of each comparison; the slow rows run a third as many")
+	flag.IntVar(&s.rounds, "rounds", 7, "rounds of each comparison; the slow rows run a third as many")
 	flag.DurationVar(&s.turn, "turn", time.Second, "length of one side's turn in a round")
 	flag.Float64Var(&s.scale, "scale", 1, "share of the full data sizes, for a quick check")
 	flag.StringVar(&s.plot, "plot", "bin/latency-load.svg", "`file` for the plot of latency against load")

@@ -69,11 +69,11 @@ func (b *bench) rivals(c *testbed.Cluster, log string, scale, spareSegments int)
 	return ours, theirs
 }
 
-// startPgbench runs for two turns, in whole seconds, since its sessions start cold. The function that it returns waits for the rate.
+// startPgbench runs for three turns, in whole seconds, since its sessions start cold. The function that it returns waits for the rate.
 func (p primary) startPgbench(clients int, env ...string) func() float64 {
-	seconds := int(max((2 * p.b.turn).Round(time.Second), time.Second).Seconds())
+	seconds := int(max((3 * p.b.turn).Round(time.Second), time.Second).Seconds())
 	c := p.Tool("pgbench", "-n", "-N", "-M", "prepared", fmt.Sprint("-c", clients), fmt.Sprint("-T", seconds))
-	c.Env, c.Timeout = append(c.Env, env...), testbed.Patience+2*p.b.turn
+	c.Env, c.Timeout = append(c.Env, env...), testbed.Patience+3*p.b.turn
 	run := c.Start(p.b)
 	return func() float64 {
 		result := run.Wait()

@@ -18,7 +18,7 @@ type portableLoop struct {
 	out    sendQueue
 	in     receiveBatch
 	write  diskWrite
-	pacer  pacer
+	hold   hold
 	closed bool
 }
 
@@ -52,11 +52,14 @@ func (l *portableLoop) Wait(timeout time.Duration, h Handler) error {
 		return net.ErrClosed
 	}
 	l.Flush()
-	l.pacer.pace()
 	if l.write.f != nil {
 		h.Written(l.finishWrite())
 	} else {
-		ready, err := poll(l.fd, l.event, -1, timeout)
+		var ready readiness
+		err := l.hold.run(timeout, func(timeout time.Duration, raw bool) (err error) {
+			ready, err = poll(l.fd, l.event, -1, timeout, raw)
+			return err
+		})
 		if ready.woken {
 			l.clear()
 		}

@@ -319,3 +319,21 @@ func TestRouteMTU(t *testing.T) {
 		}
 	}
 }
+
+func TestBusyLoopsLeaveAProcessorAndQuietOnesHoldNone(t *testing.T) {
+	holds := make([]hold, runtime.GOMAXPROCS(0))
+	if holds[0].begin(time.Hour) != 0 {
+		t.Fatal("a new loop holds a processor")
+	}
+	for i := range holds {
+		holds[i].streak = busyAfter
+		defer holds[i].release()
+		if limit := holds[i].begin(time.Hour); limit > maxHold || (limit == 0) != (i == len(holds)-1) {
+			t.Errorf("loop %d of %d may hold for %v", i+1, len(holds), limit)
+		}
+	}
+	holds[0].start = time.Now().Add(-maxHold)
+	if holds[0].end(); holds[0].begin(time.Hour) != 0 {
+		t.Error("a loop that fell quiet still holds")
+	}
+}

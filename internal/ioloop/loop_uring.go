@@ -34,7 +34,7 @@ type uringLoop struct {
 	buffers *uring.Buffers
 	out     sendQueue
 	write   diskWrite
-	pacer   pacer
+	hold    hold
 
 	receiving, polling bool  // whether the two standing operations are armed
 	err                error // from a Flush, for the next Wait
@@ -55,7 +55,7 @@ func listenUring(addr netip.AddrPort) (_ Loop, err error) {
 		l.buffers, err = l.ring.NewBuffers(receiveBuffers, MaxPacket)
 	}
 	if err == nil {
-		err = l.ring.Wait(0) // a sandbox may allow the set-up and still forbid this call
+		err = l.ring.Wait(0, false) // a sandbox may allow the set-up and still forbid this call
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrNoUring, err)
@@ -112,8 +112,7 @@ func (l *uringLoop) Wait(timeout time.Duration, h Handler) error {
 		l.ring.Poll(tagWake, l.event)
 	}
 	l.receiving, l.polling = true, true
-	l.pacer.pace()
-	l.submitted(l.ring.Wait(timeout))
+	l.submitted(l.hold.run(timeout, l.ring.Wait))
 	l.deliver(h)
 	return l.err
 }
@@ -152,7 +151,7 @@ func (l *uringLoop) Close() error {
 		if l.receiving { // it holds the port, and closing the ring would end it only some time later
 			l.ring.Cancel(tagIgnore, tagReceive)
 		}
-		err = l.ring.Wait(time.Second)
+		err = l.ring.Wait(time.Second, false)
 		l.deliver(&last)
 	}
 	err = errors.Join(err, last.err, l.ring.Close(), unix.Close(l.fd), l.close())

@@ -65,7 +65,7 @@ func (p *parker) park(socket, event, other int, deadline time.Time) (_ readiness
 	if other >= 0 {
 		if p.arm(unix.EPOLL_CTL_ADD, other, keyOther) != nil {
 			// epoll refuses regular files and closed descriptors, which poll reports as ready.
-			return poll(socket, event, other, time.Until(deadline))
+			return poll(socket, event, other, time.Until(deadline), false)
 		}
 		defer func() { _ = unix.EpollCtl(p.fd, unix.EPOLL_CTL_DEL, other, nil) }()
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,15 +17,6 @@ var (
 	receiveBatches = sync.Pool{New: func() any { return new(receiveBatch) }}
 )
 
-// Blocking in the kernel is the quickest way to wait, but holds a thread and, for a while, one of the
-// scheduler's processors. So only a few sockets do it at a time, and only while their traffic is dense.
-var (
-	blocked    atomic.Int32
-	maxBlocked = int32(min(max(runtime.GOMAXPROCS(0)-1, 1), 4))
-)
-
-const maxBlock = 5 * time.Millisecond
-
 // Socket is a client's unconnected UDP socket. Wake, and one Wait at a time, may run beside any other
 // method; the caller serialises the rest.
 type Socket struct {
@@ -37,8 +27,7 @@ type Socket struct {
 
 	waiting sync.Mutex // held during Wait; guards the rest
 	parker  parker
-	pacer   pacer
-	quiet   bool // the last wait outlasted maxBlock
+	hold    hold
 }
 
 // Dial opens a socket for IPv4 and, where the host has it, IPv6.
@@ -106,24 +95,22 @@ func (s *Socket) Wait(fd int, timeout time.Duration) (packets, fdReady bool, err
 	return ready.packets, ready.other, err
 }
 
-func (s *Socket) wait(fd int, timeout time.Duration) (ready readiness, err error) {
+// wait holds its thread only while busy. Otherwise it parks, so that many sockets need few threads.
+func (s *Socket) wait(fd int, timeout time.Duration) (readiness, error) {
 	if timeout <= 0 {
-		return poll(s.fd, s.event, fd, 0)
+		return poll(s.fd, s.event, fd, 0, true)
 	}
-	start := time.Now()
-	if !s.quiet {
-		if blocked.Add(1) <= maxBlocked {
-			s.pacer.pace()
-			ready, err = poll(s.fd, s.event, fd, min(timeout, maxBlock))
-		}
-		blocked.Add(-1)
-		if err != nil || ready.any() || time.Since(start) >= timeout {
+	limit := s.hold.begin(timeout)
+	defer s.hold.end()
+	for left := limit; left > 0; left = limit - time.Since(s.hold.start) {
+		if ready, err := poll(s.fd, s.event, fd, left, true); err != nil || ready.any() {
 			return ready, err
 		}
 	}
-	ready, err = s.parker.park(s.fd, s.event, fd, start.Add(timeout))
-	s.quiet = time.Since(start) > maxBlock
-	return ready, err
+	if s.hold.release(); limit == timeout {
+		return readiness{}, nil
+	}
+	return s.parker.park(s.fd, s.event, fd, s.hold.start.Add(timeout))
 }
 
 // Close sends what is queued, ends a Wait in progress, and frees the socket.

@@ -13,8 +13,8 @@ import (
 func eachWayToWait(t *testing.T, test func(t *testing.T)) {
 	t.Run("blocking", test)
 	t.Run("parked", func(t *testing.T) {
-		blocked.Add(maxBlocked)
-		defer blocked.Add(-maxBlocked)
+		holders.Add(1 << 20)
+		defer holders.Add(-1 << 20)
 		test(t)
 	})
 }
@@ -30,6 +30,7 @@ func TestSocketWaitSaysWhatIsReady(t *testing.T) {
 		defer func() { _ = r.Close() }()
 		expect := func(timeout time.Duration, wantPackets, wantFD bool) {
 			t.Helper()
+			s.hold.streak = busyAfter
 			packets, fd, err := s.Wait(int(r.Fd()), timeout)
 			if check(t, err); packets != wantPackets || fd != wantFD {
 				t.Fatalf("packets %v, descriptor %v", packets, fd)
@@ -37,7 +38,7 @@ func TestSocketWaitSaysWhatIsReady(t *testing.T) {
 		}
 		for range 3 {
 			expect(0, false, false)
-			expect(2*maxBlock, false, false)
+			expect(2*maxHold, false, false)
 			l.Send(localAddr(t, s.fd, "127.0.0.1"), nil)
 			l.Flush()
 			expect(patience, true, false)

@@ -3,7 +3,6 @@ package ioloop
 import (
 	"encoding/binary"
 	"os"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -62,35 +61,21 @@ type readiness struct{ packets, woken, other bool }
 func (r readiness) any() bool { return r != readiness{} }
 
 // poll blocks the thread until the socket, the eventfd or other (unless -1) is readable, or a signal comes.
-func poll(socket, event, other int, timeout time.Duration) (readiness, error) {
+func poll(socket, event, other int, timeout time.Duration, raw bool) (readiness, error) {
 	fds := [...]unix.PollFd{
 		{Fd: int32(socket), Events: unix.POLLIN},
 		{Fd: int32(event), Events: unix.POLLIN},
 		{Fd: int32(other), Events: unix.POLLIN},
 	}
 	ts := unix.NsecToTimespec(int64(max(timeout, 0)))
-	_, _, errno := unix.Syscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds)), uintptr(len(fds)), uintptr(unsafe.Pointer(&ts)), 0, 0, 0)
+	var errno unix.Errno
+	if raw {
+		_, _, errno = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds)), uintptr(len(fds)), uintptr(unsafe.Pointer(&ts)), 0, 0, 0)
+	} else {
+		_, _, errno = unix.Syscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds)), uintptr(len(fds)), uintptr(unsafe.Pointer(&ts)), 0, 0, 0)
+	}
 	if errno != 0 && errno != unix.EINTR {
 		return readiness{}, os.NewSyscallError("ppoll", errno)
 	}
 	return readiness{fds[0].Revents != 0, fds[1].Revents != 0, fds[2].Revents != 0}, nil
-}
-
-// pacer keeps Go's monitor thread asleep beside a busy loop. The runtime takes a goroutine that has not been
-// rescheduled for 10 ms to be hogging its processor, even if it spent that time in system calls. It then takes
-// the processor away at every call and polls every 20 µs, which doubles the CPU time of a commit. Yielding a
-// little more often than that avoids it. Raw system calls would too, but starve other goroutines.
-//
-// A quiet loop does not yield: it is better off losing its processor at once, so that the process can sleep.
-type pacer struct{ called, yielded time.Time }
-
-// pace is called before each blocking system call.
-func (p *pacer) pace() {
-	const busy, yieldEvery = 5 * time.Millisecond, 8 * time.Millisecond
-	now := time.Now()
-	if now.Sub(p.called) < busy && now.Sub(p.yielded) > yieldEvery {
-		runtime.Gosched()
-		p.yielded = now
-	}
-	p.called = now
 }

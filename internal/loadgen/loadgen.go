@@ -16,8 +16,13 @@ import (
 	"github.com/btrlog/pgbtrlog/btrlog"
 )
 
-// drainLimit is how long a run waits for its last appends.
-const drainLimit = 10 * time.Second
+const (
+	// drainLimit is how long a run waits for its last appends.
+	drainLimit = 10 * time.Second
+	late       = 100 * time.Microsecond
+	// shedPause keeps the generator from spinning on arrivals that it can only shed.
+	shedPause = 200 * time.Microsecond
+)
 
 // Load describes a run.
 type Load struct {
@@ -31,7 +36,7 @@ type Load struct {
 // Result covers the appends that were due in the measured time.
 type Result struct {
 	Committed  uint64
-	Shed       uint64  // never sent: their log had InFlight appends, or the generator was too far behind
+	Shed       uint64  // never sent: their log had InFlight appends, or the generator was seconds behind
 	Unfinished uint64  // still not committed when the run gave up
 	Rate       float64 // commits a second, of any append, during the measured time
 	Latency    *Histogram
@@ -118,28 +123,30 @@ func (r *run) arrive(ctx context.Context, lanes []*lane) error {
 		return err
 	}
 	defer timer.close()
-	var now time.Duration
+	var now, least time.Duration
 	for seconds := 0.0; ctx.Err() == nil; {
 		if seconds += rand.ExpFloat64() / r.Rate; seconds >= r.end.Seconds() {
 			return nil
 		}
 		due := time.Duration(seconds * float64(time.Second))
-		if now = r.now(); due > now {
-			if err := timer.sleep(ctx, due-now); err != nil {
+		if due > now {
+			if err := timer.sleep(ctx, max(due-r.now(), least)); err != nil {
 				return err
 			}
+			now, least = r.now(), 0
 		}
 		l := lanes[rand.IntN(len(lanes))]
-		if l.inFlight() == r.InFlight || now > r.end+time.Second {
+		if l.inFlight() == r.InFlight || now > r.end+drainLimit/2 {
+			least = shedPause
 			if due >= r.Warmup {
 				r.shed++
 			}
 			continue
 		}
-		if _, err := l.w.Append(ctx, l.next(due)); err != nil {
+		// When late, more are due at once, and the lane's Sync sends them together.
+		if err := l.append(ctx, due, now-due > late); err != nil {
 			return err
 		}
-		l.appended.Add(1)
 		select {
 		case l.work <- struct{}{}:
 		default:
@@ -156,17 +163,30 @@ type lane struct {
 	due               []time.Duration // a ring, for the appends in flight
 	appended, settled atomic.Uint64
 	work              chan struct{}
+	record            [1][]byte
+	at                int // in the noise
 }
 
 func (l *lane) inFlight() int { return int(l.appended.Load() - l.settled.Load()) }
 
-// next notes when the next append was due, and returns its record.
-func (l *lane) next(due time.Duration) []byte {
+// append makes the next append. If it only queues it, the next Sync sends it.
+func (l *lane) append(ctx context.Context, due time.Duration, queue bool) (err error) {
 	l.due[l.appended.Load()%uint64(len(l.due))] = due
 	if due >= l.Warmup {
 		l.sent.Add(1)
 	}
-	return l.noise[rand.IntN(noiseSize):][:l.Size]
+	l.record[0], l.at = l.noise[l.at:][:l.Size], (l.at+l.Size)%noiseSize
+	var lsn btrlog.LSN
+	if queue {
+		lsn, err = l.w.Queue(l.record[:]...)
+	}
+	if lsn == 0 && err == nil {
+		_, err = l.w.Append(ctx, l.record[0])
+	}
+	if err == nil {
+		l.appended.Add(1)
+	}
+	return err
 }
 
 // settle waits for the oldest append in flight, and measures all that have committed.
@@ -208,18 +228,11 @@ func (l *lane) follow(ctx context.Context) error {
 }
 
 func (l *lane) closedLoop(ctx context.Context) error {
-	parts := make([][]byte, 1)
 	for now := l.now(); now < l.end && ctx.Err() == nil; now = l.now() {
 		for l.inFlight() < l.InFlight {
-			parts[0] = l.next(now)
-			lsn, err := l.w.Queue(parts...)
-			if lsn == 0 && err == nil {
-				_, err = l.w.Append(ctx, parts[0])
-			}
-			if err != nil {
+			if err := l.append(ctx, now, true); err != nil {
 				return err
 			}
-			l.appended.Add(1)
 		}
 		if err := l.settle(ctx); err != nil {
 			return err

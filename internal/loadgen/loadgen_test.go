@@ -43,6 +43,8 @@ func (s *stalling) Append(ctx context.Context, record []byte) (btrlog.LSN, error
 	return s.Writer.Append(ctx, record)
 }
 
+func (s *stalling) Queue(...[]byte) (btrlog.LSN, error) { return 0, nil } // as if full, so Append follows
+
 func TestRuns(t *testing.T) {
 	ctx, client := testbed.Context(t), testbed.StartLocal(t, testbed.ClusterOptions{}).Client(nil)
 	const duration = 200 * time.Millisecond

@@ -128,13 +128,19 @@ func (r *Ring) Submit() error {
 }
 
 // Wait is Submit, and then waits for a completion, a signal or the timeout, in one system call.
-func (r *Ring) Wait(timeout time.Duration) error {
+// A raw call is hidden from Go's scheduler, and must be short.
+func (r *Ring) Wait(timeout time.Duration, raw bool) error {
 	var want uintptr
 	if timeout > 0 {
 		want = 1
 	}
 	r.timeout = unix.NsecToTimespec(int64(max(timeout, 0)))
-	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.Queued()), want,
+	call := unix.Syscall6
+	if raw {
+		call = unix.RawSyscall6
+	}
+	// r is on the heap, so the address stays good.
+	_, _, errno := call(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.Queued()), want,
 		r.waitFlags, uintptr(unsafe.Pointer(&r.arg)), unsafe.Sizeof(r.arg))
 	return enterError(errno)
 }
