@@ -1,4 +1,3 @@
-// The race detector makes pools drop what they are given, and so allocates where the product does not.
 //go:build !race
 
 package btrlog_test
@@ -11,6 +10,7 @@ import (
 	"github.com/btrlog/pgbtrlog/btrlog"
 )
 
+// The race detector makes pools drop what they are given, and so allocates where the product does not.
 func TestSteadyAppendsDoNotAllocate(t *testing.T) {
 	ctx, _, log := start(t)
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{CacheBytes: 4096})
@@ -33,4 +33,3 @@ func TestSteadyAppendsDoNotAllocate(t *testing.T) {
 		t.Fatalf("%d appends took %d allocations in the writer and the nodes", appends, n)
 	}
 }
-

@@ -303,7 +303,7 @@ func FuzzBatch(f *testing.F) {
 func TestStateComesBack(t *testing.T) {
 	n, most := newNode(t), wire.Mark{Epoch: wire.MaxLSN, LSN: wire.MaxLSN}
 	s := State{wire.LogID{3}, string(make([]byte, wire.MaxName)), most, wire.Archived(most), wire.MaxLSN}
-	if len(s.encode(nil)) > StateSize || !n.ring().Reserve(StateSize, ForState) {
+	if len(s.encode(nil)) > StateSize || !n.ring().Reserve(StateSize, ForReclaim) {
 		t.Fatal("the largest state does not fit")
 	}
 	n.ring().State(&s)

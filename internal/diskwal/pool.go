@@ -22,13 +22,19 @@ type Pool struct {
 	stuck  bool // the file system refused another file
 }
 
-// spendable returns how many more files appends may ever get. The rest is the reserve.
-func (p *Pool) spendable() int {
+// left returns how many more files there can ever be to take, and how many of those are the reserve.
+func (p *Pool) left() (files, reserve int) {
 	limit := p.limit
 	if p.stuck {
 		limit = p.files
 	}
-	return len(p.free) + limit - p.files - max(1, limit/8)
+	return len(p.free) + limit - p.files, max(1, min(2, limit/3), limit/8)
+}
+
+// spendable returns how many more files appends may ever get.
+func (p *Pool) spendable() int {
+	files, reserve := p.left()
+	return files - reserve
 }
 
 func (p *Pool) unlock() {
@@ -40,7 +46,7 @@ func (p *Pool) unlock() {
 func (p *Pool) take(n int, need Need) []int {
 	p.mu.Lock()
 	defer p.unlock()
-	if need == ForAppend && n > p.spendable() {
+	if files, reserve := p.left(); need == ForAppend && n > files-reserve || need == ForRepair && n > files-reserve/2 {
 		return nil
 	}
 	if n > len(p.free) {

@@ -13,9 +13,9 @@ type Need int
 
 // The levels.
 const (
-	ForAppend Need = iota
-	ForRepair      // also for copying forward
-	ForState
+	ForAppend  Need = iota
+	ForRepair       // also for copying forward that is not yet urgent
+	ForReclaim      // what frees the oldest file: a log's state, or the records still needed from it
 	forMarker
 )
 
@@ -189,17 +189,24 @@ func (r *Ring) Keep(seq uint64) {
 
 // Idle adds an empty batch after the last entries, so that damage to those is no longer taken for a torn write.
 func (r *Ring) Idle() {
-	if r != nil && r.unproven && len(r.queue) == 0 && r.Reserve(0, ForState) {
+	if r != nil && r.unproven && len(r.queue) == 0 && r.Reserve(0, ForReclaim) {
 		r.batchFor(0)
 	}
 }
 
-// Crowded returns the batch before which entries stand in the way of reusing files, or zero if enough are free.
-func (r *Ring) Crowded() (before uint64, bytesInUse int) {
+// Crowding says which entries stand in the way of reusing files. It is zero while enough are free.
+type Crowding struct {
+	Old, Oldest uint64 // the first batches after the oldest quarter of the files, and after the oldest one
+	InUse       int    // bytes
+	Exhausted   bool   // appends get no more files
+}
+
+// Crowding looks at the ring and the pool as they are now.
+func (r *Ring) Crowding() Crowding {
 	if r == nil || len(r.used) < 2 || !r.pool.low() {
-		return 0, 0
+		return Crowding{}
 	}
-	return r.used[(len(r.used)-1)/4].last + 1, (len(r.used)-1)*r.geo.FileSize + r.offset
+	return Crowding{r.used[(len(r.used)-1)/4].last + 1, r.used[0].last + 1, (len(r.used)-1)*r.geo.FileSize + r.offset, r.pool.Exhausted()}
 }
 
 // Next returns the batch to write now. There is none while one is being written.

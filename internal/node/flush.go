@@ -229,7 +229,7 @@ func (w *Worker) evict(l *log, now time.Duration, inTheWay bool) {
 			return
 		}
 	}
-	if lsn <= l.evicted || len(l.tail.segments) > 0 && !w.ring.Reserve(diskwal.StateSize, diskwal.ForState) {
+	if lsn <= l.evicted || len(l.tail.segments) > 0 && !w.ring.Reserve(diskwal.StateSize, diskwal.ForReclaim) {
 		return
 	}
 	if l.evicted = lsn; len(l.tail.segments) > 0 {

@@ -141,48 +141,18 @@ func (w *Worker) repay(log wire.LogID, lenders uint64) {
 	}
 }
 
-// before reports whether the log needs a WAL batch before the given one.
-func (l *log) before(batch uint64) bool { return l.oldestBatch() != 0 && l.oldestBatch() < batch }
-
-// large reports whether the log is better archived than copied forward, in a WAL that has so many bytes in use.
-func (l *log) large(inUse int) bool { return l.tail.memory > inUse/32 }
-
-// worthCopying is for a large log: not if the archive is about to take it, nor if the WAL is so full
-// of live records that copying frees nothing.
-func (w *Worker) worthCopying(l *log, inUse int) bool {
-	return (l.flushed >= l.visible || l.flush.failures > 0) && w.node.Memory.Load() <= int64(inUse/2)
-}
-
-// tickCopy copies a log to the end of the WAL if it is borrowed, or keeps old files from being reused.
-func (w *Worker) tickCopy(l *log, now time.Duration, crowded uint64, inUse int) {
-	if l.gone || w.ring == nil {
+// copyBorrowed writes a log that has moved here into this worker's WAL, and so ends its loans.
+func (w *Worker) copyBorrowed(l *log, now time.Duration) {
+	overdue := now-l.move.arrivedAt > borrowFor
+	if l.move.lenders == 0 || l.tail.memory > smallLog && !overdue {
 		return
-	}
-	borrowed := l.move.lenders != 0 && (l.tail.memory <= smallLog || now-l.move.arrivedAt > borrowFor)
-	if !borrowed && (!l.before(crowded) || l.large(inUse) && !w.worthCopying(l, inUse)) {
-		return
-	}
-	size := diskwal.StateSize
-	for r := range l.tail.runs(0, wire.MaxLSN, 0, wire.MaxLSN) {
-		for lsn := r.From; lsn < r.To; lsn++ {
-			size += walSize(r.entry(lsn).size, r.pageSize)
-		}
 	}
 	need := diskwal.ForRepair
-	if size == diskwal.StateSize {
-		need = diskwal.ForState
+	if overdue || len(l.tail.segments) == 0 {
+		need = diskwal.ForReclaim
 	}
-	if !w.ring.Reserve(size, need) {
-		return
-	}
-	w.save(l)
-	l.recordsBatch = 0
-	for r := range l.tail.runs(0, wire.MaxLSN, 0, wire.MaxLSN) {
-		for lsn := r.From; lsn < r.To; lsn++ {
-			w.writeRecord(l, r.segment, lsn)
-		}
-	}
-	if l.move.lenders != 0 {
+	if w.copyRecords(l, func(batch uint64) (diskwal.Need, bool) { return need, batch == 0 }) && w.ring.Reserve(diskwal.StateSize, need) {
+		w.save(l)
 		w.debts = append(w.debts, debt{loan{l.id, w.ring.Tail()}, l.move.lenders})
 		l.move.lenders = 0
 	}

@@ -192,12 +192,12 @@ func (w *Worker) tick(now time.Duration) {
 		w.expireSessions(w.self, now)
 	}
 
-	crowded, inUse := w.ring.Crowded()
+	crowding := w.ring.Crowding()
 	keep, oldest := w.ring.Tail(), time.Duration(0)
 	w.visiting = append(w.visiting[:0], w.list...)
 	for _, l := range w.visiting {
 		if !l.move.leaving {
-			w.tickLog(l, now, crowded, inUse)
+			w.tickLog(l, now, crowding)
 		}
 		if !l.gone {
 			keep = earlier(keep, l.oldestBatch())
@@ -221,18 +221,21 @@ func (w *Worker) tick(now time.Duration) {
 	}
 }
 
-func (w *Worker) tickLog(l *log, now time.Duration, crowded uint64, inUse int) {
+func (w *Worker) tickLog(l *log, now time.Duration, crowding diskwal.Crowding) {
 	if l.wantMeta || l.meta == nil {
 		w.loadMeta(l)
 	}
 	w.expireSessions(l, now)
-	inTheWay := l.before(crowded)
+	inTheWay := l.before(crowding.Old)
 	if l.meta != nil {
-		w.tickFlush(l, now, inTheWay && l.large(inUse))
+		w.tickFlush(l, now, inTheWay && l.large(crowding))
 		w.evict(l, now, inTheWay)
 		w.tickUpkeep(l, now)
 	}
-	w.tickCopy(l, now, crowded, inUse)
+	if !l.gone && w.ring != nil {
+		w.copyBorrowed(l, now)
+		w.copyForward(l, crowding)
+	}
 	if l.peers != nil {
 		l.peers.Step()
 	}

@@ -220,3 +220,31 @@ func TestSmallWALIsNotSharedAmongMoreWorkersThanItCanFeed(t *testing.T) {
 		}
 	}, func(s *shape) { s.workers, s.moveAbove, s.maxDisk = 4, 10, 64<<10 })
 }
+
+func TestFullWALsThatPinEachOthersRepairsClear(t *testing.T) {
+	play(t, func(s *scene) {
+		s.config.Window = 100
+		stranded := []*writer{s.first(1), nil}
+		s.log = s.createLog("second")
+		stranded[B] = s.opensAt(s.begin(W2), 0)
+		s.log = s.createLog("busy")
+		busy := s.opensAt(s.begin(W3), 0)
+		s.servers[C].kill()
+		s.store.down = [hosts]bool{A: true, B: true}
+		for slot, w := range stranded { // each tail is on one node, and larger than the other's reserve
+			s.only(w.host, slot)
+			for range 55 {
+				w.put(1000)
+			}
+			s.run(50 * time.Millisecond)
+			w.dead = true
+		}
+		for full := false; !full; {
+			lsn := busy.put(1000)
+			full = !s.until(2*aWhile, func() bool { return busy.Committed() == lsn })
+		}
+		s.store.down = [hosts]bool{}
+		s.await("both logs are closed", func() bool { return stranded[A].log.meta.Closed && stranded[B].log.meta.Closed })
+		s.commit(busy, 100)
+	}, func(s *shape) { s.maxDisk = 192 << 10 })
+}
