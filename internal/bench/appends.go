@@ -172,9 +172,11 @@ func costRow(b *bench) {
 	var sum lognode.Stats
 	for _, n := range c.Nodes {
 		s := n.Stats()
-		sum.DiskWrites, sum.RecordBytes, sum.Uploads = sum.DiskWrites+s.DiskWrites, sum.RecordBytes+s.RecordBytes, sum.Uploads+s.Uploads
+		sum.DiskWrites, sum.RecordBytes = sum.DiskWrites+s.DiskWrites, sum.RecordBytes+s.RecordBytes
+		sum.Uploads, sum.UploadBytes = sum.Uploads+s.Uploads, sum.UploadBytes+s.UploadBytes
 	}
-	writes, puts := float64(sum.DiskWrites)/millions, float64(sum.Uploads)/millions
+	// The last records are not uploaded yet, so PUTs count against those that are. They do not compress.
+	writes, puts := float64(sum.DiskWrites)/millions, float64(sum.Uploads)/(float64(sum.UploadBytes)/1024/1e6)
 	// A large write is charged as the 4 KiB writes that it fills, plus one for headers and padding.
 	blocks := writes + math.Ceil(float64(sum.RecordBytes)/4096/millions)
 	report("disk writes on all nodes, per million 1 KiB appends", series{writes}, target{})
