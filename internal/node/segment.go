@@ -22,6 +22,7 @@ type entry struct {
 	offset, size, crc uint32
 	presence          presence
 	endsSegment       bool
+	ring              uint8  // during recovery, whose WAL the batch is in
 	batch             uint64 // the first in this worker's WAL that holds it; zero if none does
 }
 

@@ -13,32 +13,39 @@ type Recovery struct {
 	config Config
 	logs   map[wire.LogID]*recovered
 	order  []*recovered
+	// reading is the copy of a record whose pieces are going by. They follow each other in one ring.
+	reading struct {
+		entry *entry
+		first uint64
+		next  uint32
+	}
 }
 
 type recovered struct {
 	state diskwal.State
 	tail  tail
-	// For each ring that has entries of the log, the first batch with any, and the last with its state.
-	rings map[int]*ringShare
+	// A log that has moved has states in several rings. Only those with the
+	// highest watermark and the highest eviction are still needed.
+	markIn, evictedIn place
 }
 
-type ringShare struct{ first, state uint64 }
+type place struct {
+	ring  int
+	batch uint64
+}
 
 // NewRecovery begins a node's life.
 func NewRecovery(config Config) *Recovery {
 	return &Recovery{config: config, logs: map[wire.LogID]*recovered{}}
 }
 
-func (r *Recovery) share(id wire.LogID, ring int, seq uint64) (*recovered, *ringShare) {
+func (r *Recovery) log(id wire.LogID) *recovered {
 	l := r.logs[id]
 	if l == nil {
-		l = &recovered{tail: tail{pageSize: r.config.PageSize}, rings: map[int]*ringShare{}}
+		l = &recovered{tail: tail{pageSize: r.config.PageSize}}
 		r.logs[id], r.order = l, append(r.order, l)
 	}
-	if l.rings[ring] == nil {
-		l.rings[ring] = &ringShare{first: seq}
-	}
-	return l, l.rings[ring]
+	return l
 }
 
 func (l *recovered) evicted(epoch uint64) uint64 {
@@ -50,22 +57,22 @@ func (l *recovered) evicted(epoch uint64) uint64 {
 
 // State implements diskwal.Replayer.
 func (r *Recovery) State(ring int, seq uint64, s *diskwal.State) {
-	l, share := r.share(s.Log, ring, seq)
-	share.state = seq
+	l := r.log(s.Log)
 	mark := l.state.Mark
+	r.reading.entry = nil
 	if old := l.state; (wire.Mark{Epoch: old.Archived.Epoch, LSN: old.Evicted}).Less(wire.Mark{Epoch: s.Archived.Epoch, LSN: s.Evicted + 1}) {
-		if l.state = *s; s.Evicted != old.Evicted {
+		if l.state, l.evictedIn = *s, (place{ring, seq}); s.Evicted != old.Evicted {
 			l.tail.keepOnly(func(epoch uint64) (uint64, uint64) { return l.evicted(epoch) + 1, wire.MaxLSN })
 		}
 	}
-	if l.state.Mark = mark; mark.Less(s.Mark) {
-		l.state.Mark = s.Mark
+	if l.state.Mark = mark; !s.Mark.Less(mark) {
+		l.state.Mark, l.markIn = s.Mark, place{ring, seq}
 	}
 }
 
 // Record implements diskwal.Replayer.
 func (r *Recovery) Record(ring int, seq uint64, log wire.LogID, f *wire.Fragment) {
-	l, _ := r.share(log, ring, seq)
+	l := r.log(log)
 	if f.LSN <= l.evicted(f.Epoch) {
 		return
 	}
@@ -73,13 +80,26 @@ func (r *Recovery) Record(ring int, seq uint64, log wire.LogID, f *wire.Fragment
 	if e == nil {
 		s, e = l.tail.begin(&f.Header)
 	}
-	if e == nil || e.presence == whole || s.header(f.LSN) != f.Header {
+	if e == nil || s.header(f.LSN) != f.Header {
 		return
 	}
-	if e.batch = earlier(e.batch, seq); s.write(e, f) {
+	c := &r.reading
+	if f.At == 0 {
+		c.entry, c.first, c.next = e, seq, 0
+	}
+	if c.entry != e || c.next != f.At {
+		return
+	}
+	c.next += uint32(len(f.Data))
+	if e.presence != whole && s.write(e, f) {
 		if e.presence = whole; !s.intact(e) {
-			*e = entry{}
+			*e, c.entry = entry{}, nil
+			return
 		}
+	}
+	// The latest whole copy counts, so that copying forward need not be done again after a crash.
+	if c.next == f.Size {
+		e.ring, e.batch, c.entry = uint8(ring), c.first, nil
 	}
 }
 
@@ -116,10 +136,7 @@ func (r *Recovery) Start(wal *diskwal.WAL, workers int, env func(worker int) Env
 }
 
 func (n *Node) restore(r *recovered, now time.Duration) {
-	owner := len(n.Workers)
-	for ring := range r.rings {
-		owner = min(owner, ring)
-	}
+	owner := r.markIn.ring
 	w, s := n.Workers[owner], r.state
 	l := w.newLog(s.Log, s.Name)
 	l.mark, l.promise, l.known, l.archived, l.tail = s.Mark, s.Mark.Epoch, s.Archived.Epoch, s.Archived.LSN, r.tail
@@ -132,14 +149,24 @@ func (n *Node) restore(r *recovered, now time.Duration) {
 		}
 		s.pieces = nil
 	}
-	l.recordsBatch, l.stateBatch = l.tail.oldestBatch(), r.rings[owner].state
-	if len(r.rings) > 1 { // it had moved: any of the rings may hold the only copy of something
-		l.forgetBatches()
-		for ring, w := range n.Workers {
-			if share := r.rings[ring]; share != nil {
-				w.lend(l, share.first)
+	// Whatever it needs from other rings is on loan, as after a move.
+	needed := make([]uint64, len(n.Workers))
+	needed[r.evictedIn.ring] = r.evictedIn.batch
+	for _, s := range l.tail.segments {
+		for i := range s.entries {
+			if e := &s.entries[i]; int(e.ring) != owner {
+				needed[e.ring], e.batch = earlier(needed[e.ring], e.batch), 0
 			}
 		}
+	}
+	for ring, lender := range n.Workers {
+		if ring != owner {
+			lender.lend(l, needed[ring])
+		}
+	}
+	l.recordsBatch, l.stateBatch = l.tail.oldestBatch(), r.markIn.batch
+	if r.evictedIn.ring == owner {
+		l.stateBatch = min(l.stateBatch, r.evictedIn.batch)
 	}
 	// What happened to the peers meanwhile is unknown.
 	l.flush.through = max(l.mark.LSN, l.tail.highest(0, wire.MaxLSN))

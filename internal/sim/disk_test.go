@@ -248,3 +248,28 @@ func TestFullWALsThatPinEachOthersRepairsClear(t *testing.T) {
 		s.commit(busy, 100)
 	}, func(s *shape) { s.maxDisk = 192 << 10 })
 }
+
+func TestCrashesDuringReclaimingDoNotFillTheWAL(t *testing.T) {
+	play(t, func(s *scene) {
+		one := s.first(1)
+		s.log = s.createLog("other")
+		other := s.opensAt(s.begin(W2), 0)
+		a := s.servers[A]
+		for a.workers[1].Logs.Load() == 0 {
+			s.commit(one, 1)
+			s.commit(other, 1)
+			s.run(20 * time.Millisecond)
+		}
+		s.commit(one, 20)
+		s.commit(other, 20)
+		s.failUploads(fails)
+		for range 100 { // each life is too short to give back what the one before left behind
+			s.reboot(A)
+			s.run(s.between(time.Millisecond, 50*time.Millisecond))
+		}
+		s.store.script = nil
+		s.servers[B].kill()
+		s.commit(one, 100)
+		s.commit(other, 100)
+	}, func(s *shape) { s.workers, s.moveAbove, s.maxDisk = 2, 10, 256<<10 })
+}
