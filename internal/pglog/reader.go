@@ -108,10 +108,19 @@ func (v *View) Explain(ctx context.Context, at Point, err error) error {
 		return err
 	}
 	missing := &MissingError{From: at, Err: err}
-	if lost.Last < v.Last {
-		if next, err := ReadPiece(ctx, v.Log, lost.Last+1); err == nil {
+	// The error names only what its scan asked for, and more damage may follow at once.
+	const maxRanges = 16
+	for range maxRanges {
+		scanner := v.Log.Scan(lost.Last+1, v.Last)
+		record, err := scanner.Next(ctx)
+		_ = scanner.Close()
+		if errors.As(err, &lost) {
+			continue
+		}
+		if next, undecoded := Decode(record.Data); err == nil && undecoded == nil {
 			missing.To = next.Start()
 		}
+		break
 	}
 	return missing
 }
