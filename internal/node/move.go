@@ -147,8 +147,16 @@ func (w *Worker) copyBorrowed(l *log, now time.Duration) {
 	if l.move.lenders == 0 || l.tail.memory > smallLog && !overdue {
 		return
 	}
-	need := diskwal.ForRepair
-	if overdue || len(l.tail.segments) == 0 {
+	// The last of the reserve is only for a copy that will finish: half of one would free nothing.
+	need, size := diskwal.ForRepair, diskwal.StateSize
+	for r := range l.tail.runs(0, wire.MaxLSN, 0, wire.MaxLSN) {
+		for lsn := r.From; lsn < r.To; lsn++ {
+			if e := r.entry(lsn); e.batch == 0 {
+				size += walSize(e.size, r.pageSize)
+			}
+		}
+	}
+	if (overdue || size == diskwal.StateSize) && w.ring.Reserve(size, diskwal.ForReclaim) {
 		need = diskwal.ForReclaim
 	}
 	if w.copyRecords(l, func(batch uint64) (diskwal.Need, bool) { return need, batch == 0 }) && w.ring.Reserve(diskwal.StateSize, need) {
