@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 
+	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/testbed"
 )
 
@@ -163,17 +164,26 @@ func TestRollingRestartUnderPgbenchFailsNoCommit(t *testing.T) {
 	}
 	const sender = "select pid from pg_stat_replication where application_name = 'btrlog'"
 	senderBefore := testbed.Query[int](d.primary, sender)
+	log, err := d.cluster.Client(nil).Open(t.Context(), "main")
+	testbed.Must(t, err)
 	// The second round replaces each machine, as the manual describes.
 	for _, replace := range []bool{false, true} {
 		for _, node := range d.cluster.Nodes {
 			progress()
 			stopCleanly(t, node.Process)
 			progress()
+			var mustArchive btrlog.LSN
 			if replace {
 				testbed.Must(t, os.RemoveAll(node.Dir))
+				mustArchive, err = log.End(t.Context())
+				testbed.Must(t, err)
 			}
 			node.Start()
 			awaitStatus(t, d.cluster.Store, "protected")
+			testbed.Eventually(t, "the archive to pass what was committed", func() bool {
+				s, err := log.Status(t.Context())
+				return err == nil && s.Archived >= mustArchive
+			})
 		}
 	}
 	progress()

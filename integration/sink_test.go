@@ -374,3 +374,19 @@ func sinkAllocations() (count int64) {
 	}
 	return count
 }
+
+func TestSinkStopsVouchingForSettingsThatItCannotSee(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	awaitVerdict := func(want syncrep.Waits) {
+		testbed.Eventually(t, fmt.Sprintf("the verdict %q", want), func() bool {
+			s, err := sinknote.Read(t.Context(), r.log)
+			return err == nil && s.Token != 0 && s.Waits == want
+		})
+	}
+	awaitVerdict(syncrep.Always)
+	r.primary.WriteFile("pg_hba.conf", "host all all 127.0.0.1/32 reject\n") // the stream lives on
+	r.primary.Exec("select pg_reload_conf()")
+	awaitVerdict("")
+	r.sink.WaitOutput("cannot tell any more")
+}

@@ -22,6 +22,8 @@ const (
 	watchInterval, eagerInterval = 5 * time.Second, time.Second
 	eagerTime                    = time.Minute
 	warnInterval                 = 10 * time.Minute
+	// verdictLasts is how long the last look at the settings counts while new ones fail.
+	verdictLasts = 3 * watchInterval
 )
 
 // relayFeedback hands the followers' hot standby feedback to the pump. A slot keeps its xmin
@@ -65,8 +67,15 @@ func (s *session) watch(ctx context.Context) error {
 	}
 	defer write(context.WithoutCancel(ctx), time.Second)
 	defer s.counters.waits.Store(syncrep.Waits(""))
-	for ctx.Err() == nil {
-		if waits, reason, err := s.judgePrimary(ctx); err == nil {
+	for judged := began; ctx.Err() == nil; {
+		if waits, reason, err := s.judgePrimary(ctx); err != nil {
+			if status.Waits != "" && time.Since(judged) > verdictLasts && ctx.Err() == nil {
+				s.opts.Logger.Warn("cannot tell any more whether the primary waits for this sink", "cause", err)
+				status.Waits, status.Reason = "", ""
+				s.counters.waits.Store(status.Waits)
+			}
+		} else {
+			judged = time.Now()
 			changed := waits != status.Waits || reason != status.Reason
 			if waits != syncrep.Always && (changed || time.Since(warned) > warnInterval) {
 				warned = time.Now()
