@@ -3,6 +3,7 @@
 package btrlog_test
 
 import (
+	"math"
 	"runtime"
 	"testing"
 	"time"
@@ -15,21 +16,26 @@ func TestSteadyAppendsDoNotAllocate(t *testing.T) {
 	ctx, _, log := start(t)
 	w := openWriter(ctx, t, log, &btrlog.WriterOptions{CacheBytes: 4096})
 	write(ctx, t, w, 500, 128)
-	const appends = 1000
+	const rounds, appends = 20, 50
 	data := record(1, 128)
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	for range appends {
-		lsn, _ := w.Queue(data)
-		for w.Committed() < lsn {
-			if _, _, err := w.Poll(lsn-1, -1, time.Second); err != nil {
-				t.Fatal(err)
+	// The three nodes are in this process too. Their heartbeats and pages allocate now and
+	// then, but whatever an append allocates would show in every round.
+	fewest := uint64(math.MaxUint64)
+	for range rounds {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		for range appends {
+			lsn, _ := w.Queue(data)
+			for w.Committed() < lsn {
+				if _, _, err := w.Poll(lsn-1, -1, time.Second); err != nil {
+					t.Fatal(err)
+				}
 			}
 		}
+		runtime.ReadMemStats(&after)
+		fewest = min(fewest, after.Mallocs-before.Mallocs)
 	}
-	runtime.ReadMemStats(&after)
-	// The three nodes are in this process too. Pages, index growth and heartbeats remain.
-	if n := after.Mallocs - before.Mallocs; n > appends/2 {
-		t.Fatalf("%d appends took %d allocations in the writer and the nodes", appends, n)
+	if fewest > appends/10 {
+		t.Fatalf("%d appends took at least %d allocations in the writer and the nodes", appends, fewest)
 	}
 }
