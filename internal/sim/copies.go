@@ -28,6 +28,7 @@ type tally struct {
 	records []version
 	have    map[version]uint32
 	marks   map[wire.LogID]uint64
+	evicted map[wire.LogID]uint64
 }
 
 func (t *tally) Record(ring int, seq uint64, log wire.LogID, f *wire.Fragment) {
@@ -46,7 +47,7 @@ func (t *tally) Record(ring int, seq uint64, log wire.LogID, f *wire.Fragment) {
 func (t *tally) State(ring int, seq uint64, s *diskwal.State) {
 	if t.next != nil {
 		t.next.State(ring, seq, s)
-		t.marks[s.Log] = max(t.marks[s.Log], s.Mark.LSN)
+		t.marks[s.Log], t.evicted[s.Log] = max(t.marks[s.Log], s.Mark.LSN), max(t.evicted[s.Log], s.Evicted)
 	}
 }
 
@@ -79,7 +80,12 @@ func (w *world) checkRestart(disk wire.DiskID, replayed *tally) {
 			w.failf("disk %v keeps its ID, but has lost record %d of log %s", disk, v.lsn, o.meta.Name)
 		}
 	}
-	w.holdings[disk] = nil // what is left of it is noted again
+	// What is left is noted again. That leaves out a record which damage parted from its log's state, so that the
+	// node never took it up under this ID, and which now lies below the eviction point, so that it never will.
+	replayed.records = slices.DeleteFunc(replayed.records, func(v version) bool {
+		return v.lsn <= replayed.evicted[v.log] && !slices.Contains(w.holdings[disk], v)
+	})
+	w.holdings[disk] = nil
 }
 
 // checkCopies requires that enough disks have held a record, of the members if any are given.

@@ -50,7 +50,7 @@ func (s *server) start() {
 	if !w.memoryOnly {
 		var err error
 		s.disk.full, s.disk.rewritten = false, nil
-		replayed := &tally{next: recovery, have: map[version]uint32{}, marks: map[wire.LogID]uint64{}}
+		replayed := &tally{next: recovery, have: map[version]uint32{}, marks: map[wire.LogID]uint64{}, evicted: map[wire.LogID]uint64{}}
 		wal, err = diskwal.Open(s.disk, diskwal.Options{
 			Cluster: w.cluster.ID, Slot: s.slot, Rings: w.workers, Geometry: geometry,
 			Preallocate: w.preallocate, MaxBytes: w.maxDisk, Random: w.random,
