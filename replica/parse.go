@@ -1,10 +1,10 @@
 package replica
 
 import (
-	"regexp"
 	"strconv"
 	"strings"
 
+	"github.com/btrlog/pgbtrlog/internal/lazyre"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
 
@@ -35,8 +35,8 @@ type command struct {
 
 var (
 	// tokenPattern matches a position, a number, a word, a quoted name, a string or any other character.
-	tokenPattern = regexp.MustCompile(`[[:xdigit:]]+/[[:xdigit:]]+|\d+|[A-Za-z_[:^ascii:]][\w$[:^ascii:]]*|"(?:[^"]|"")*"|'(?:[^']|'')*'|[^[:space:]]`)
-	wordPattern  = regexp.MustCompile(`^[A-Za-z_[:^ascii:]]`)
+	tokenPattern = lazyre.New(`[[:xdigit:]]+/[[:xdigit:]]+|\d+|[A-Za-z_[:^ascii:]][\w$[:^ascii:]]*|"(?:[^"]|"")*"|'(?:[^']|'')*'|[^[:space:]]`)
+	wordPattern  = lazyre.New(`^[A-Za-z_[:^ascii:]]`)
 )
 
 // parser takes tokens off the front. After the first error every method does nothing.
@@ -48,7 +48,7 @@ type parser struct {
 // parseCommand reads the grammar of PostgreSQL 14 to 18, and also takes keywords in lower case.
 // Every error is a *sqlError.
 func parseCommand(text string) (command, error) {
-	p := &parser{tokens: tokenPattern.FindAllString(text, -1)}
+	p := &parser{tokens: tokenPattern().FindAllString(text, -1)}
 	var c command
 	if len(p.tokens) == 0 || len(p.tokens) == 1 && p.accept(";") {
 		return c, nil
@@ -177,7 +177,7 @@ func (p *parser) name() string {
 	switch {
 	case len(token) > 2 && token[0] == '"':
 		return strings.ReplaceAll(token[1:len(token)-1], `""`, `"`)
-	case wordPattern.MatchString(token):
+	case wordPattern().MatchString(token):
 		return strings.ToLower(token)
 	}
 	p.unexpected(token, "a name")

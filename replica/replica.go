@@ -20,19 +20,11 @@ import (
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/defaults"
 	"github.com/btrlog/pgbtrlog/walsource"
 )
 
-// Defaults for Options.
-const (
-	DefaultMaxConnections = 100
-	DefaultLoginTimeout   = 10 * time.Second
-	DefaultClientTimeout  = time.Minute
-	DefaultExpireAfter    = 30 * time.Second
-	DefaultBufferSize     = 32 << 20
-)
-
-// Options configures a Follower. Zero numbers mean the defaults.
+// Options configures a Follower. Zero numbers mean the defaults, given in brackets.
 type Options struct {
 	// AuthFile lists users in PgBouncer's userlist format. Each login sees its current contents.
 	AuthFile string
@@ -41,15 +33,15 @@ type Options struct {
 	// TLSCertFile and TLSKeyFile, in PEM, make TLS compulsory. Each handshake sees their current contents.
 	TLSCertFile, TLSKeyFile string
 
-	// MaxConnections bounds the clients that are logged in. As many again may be logging in.
+	// MaxConnections bounds the clients that are logged in (100). As many again may be logging in.
 	MaxConnections int
-	// LoginTimeout bounds the time from connecting to being logged in.
+	// LoginTimeout bounds the time from connecting to being logged in (10 s).
 	LoginTimeout time.Duration
-	// ClientTimeout drops a streaming client that is silent or takes nothing, like wal_sender_timeout.
+	// ClientTimeout drops a streaming client that is silent or takes nothing, like wal_sender_timeout (1 min).
 	ClientTimeout time.Duration
-	// ExpireAfter is how long hot standby feedback outlives its standby or this follower. At least 1 s.
+	// ExpireAfter is how long hot standby feedback outlives its standby or this follower (30 s). At least 1 s.
 	ExpireAfter time.Duration
-	// BufferSize is how many bytes of recent WAL are kept for all clients.
+	// BufferSize is how many bytes of recent WAL are kept for all clients (32 MiB).
 	BufferSize int
 
 	// Dir, if set, receives segment and history files as pg_receivewal writes them.
@@ -79,11 +71,11 @@ type Follower struct {
 
 // New checks the options and reads the files that they name. Its errors match btrlog.ErrConfig.
 func New(log *btrlog.Log, o Options) (*Follower, error) {
-	o.MaxConnections = cmp.Or(o.MaxConnections, DefaultMaxConnections)
-	o.LoginTimeout = cmp.Or(o.LoginTimeout, DefaultLoginTimeout)
-	o.ClientTimeout = cmp.Or(o.ClientTimeout, DefaultClientTimeout)
-	o.ExpireAfter = cmp.Or(o.ExpireAfter, DefaultExpireAfter)
-	o.BufferSize = cmp.Or(o.BufferSize, DefaultBufferSize)
+	o.MaxConnections = cmp.Or(o.MaxConnections, defaults.MaxConnections)
+	o.LoginTimeout = cmp.Or(o.LoginTimeout, defaults.LoginTimeout)
+	o.ClientTimeout = cmp.Or(o.ClientTimeout, defaults.ClientTimeout)
+	o.ExpireAfter = cmp.Or(o.ExpireAfter, defaults.ExpireAfter)
+	o.BufferSize = cmp.Or(o.BufferSize, defaults.BufferSize)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	if err := o.check(); err != nil {
 		return nil, configError{err}

@@ -4,22 +4,20 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"regexp"
 	"slices"
 	"sync"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
+	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/walsource"
 )
 
 // maxTemporarySlots bounds the temporary slots of one connection. Stock clients make one.
 const maxTemporarySlots = 4
 
-var slotNamePattern = regexp.MustCompile(`^[a-z0-9_]{1,63}$`)
-
 func checkSlotName(name string) error {
-	if !slotNamePattern.MatchString(name) {
+	if !pgwal.IsSlotName(name) {
 		return errorf(codeInvalidName, "replication slot name %.70q is not 1 to 63 lower case letters, numbers and underscores", name)
 	}
 	return nil

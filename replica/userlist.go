@@ -9,7 +9,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -17,6 +16,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/xdg-go/scram"
+
+	"github.com/btrlog/pgbtrlog/internal/lazyre"
 )
 
 // An auth file is PgBouncer's userlist.txt. Each line is
@@ -32,9 +33,9 @@ const (
 )
 
 var (
-	userPattern     = regexp.MustCompile(`^"((?:[^"]|"")+)"[\s\p{Zs}]+"((?:[^"]|"")*)"(?:$|[\s\p{Zs};#])`)
-	verifierPattern = regexp.MustCompile(`^SCRAM-SHA-256\$(\d+):([^$:]+)\$([^$:]+):([^$:]+)$`)
-	md5Pattern      = regexp.MustCompile(`^md5[0-9a-f]{32}$`)
+	userPattern     = lazyre.New(`^"((?:[^"]|"")+)"[\s\p{Zs}]+"((?:[^"]|"")*)"(?:$|[\s\p{Zs};#])`)
+	verifierPattern = lazyre.New(`^SCRAM-SHA-256\$(\d+):([^$:]+)\$([^$:]+):([^$:]+)$`)
+	md5Pattern      = lazyre.New(`^md5[0-9a-f]{32}$`)
 
 	// saltKey gives each name a steady salt, so that salts do not show which users exist.
 	saltKey = []byte(rand.Text())
@@ -57,7 +58,7 @@ func parseUserlist(data []byte, warn func(line int, problem string)) (userlist, 
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return nil, fmt.Errorf("line %d is not UTF-8 text: save the file as UTF-8", n)
 		}
-		fields := userPattern.FindStringSubmatch(line)
+		fields := userPattern().FindStringSubmatch(line)
 		if fields == nil {
 			return nil, fmt.Errorf(`line %d: expected "name" "password", both in straight double quotes, with a space between`, n)
 		}
@@ -70,7 +71,7 @@ func parseUserlist(data []byte, warn func(line int, problem string)) (userlist, 
 		switch {
 		case secret == "":
 			warn(n, "this user has no password and cannot log in")
-		case md5Pattern.MatchString(secret):
+		case md5Pattern().MatchString(secret):
 			warn(n, "this user cannot log in: an MD5 hash is of no use to SCRAM, so give the password or a SCRAM verifier")
 		case strings.HasPrefix(secret, "SCRAM-SHA-256$"):
 			users[name], err = parseVerifier(secret)
@@ -103,7 +104,7 @@ func decodeText(data []byte) string {
 }
 
 func parseVerifier(text string) (scram.StoredCredentials, error) {
-	if fields := verifierPattern.FindStringSubmatch(text); fields != nil {
+	if fields := verifierPattern().FindStringSubmatch(text); fields != nil {
 		iterations, err1 := strconv.Atoi(fields[1])
 		salt, err2 := base64.StdEncoding.DecodeString(fields[2])
 		stored, err3 := base64.StdEncoding.DecodeString(fields[3])

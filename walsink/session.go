@@ -13,6 +13,7 @@ import (
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
+	"github.com/btrlog/pgbtrlog/internal/defaults"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 )
@@ -182,7 +183,7 @@ func (s *session) makePlan(ctx context.Context, rival string, load func(context.
 
 // withNodes bounds a call that waits for a quorum.
 func (s *session) withNodes(ctx context.Context, call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, max(s.opts.QuorumTimeout, DefaultTimeout))
+	ctx, cancel := context.WithTimeout(ctx, max(s.opts.QuorumTimeout, defaults.SinkTimeout))
 	defer cancel()
 	err := call(ctx)
 	if errors.Is(err, context.DeadlineExceeded) {

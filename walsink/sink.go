@@ -19,17 +19,15 @@ import (
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
+	"github.com/btrlog/pgbtrlog/internal/defaults"
 	"github.com/btrlog/pgbtrlog/internal/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
 
-// The defaults of Options.
-const (
-	DefaultName    = "btrlog" // of the slot and of the application
-	DefaultTimeout = 10 * time.Second
-)
+// DefaultName names the slot and the application, unless Options do.
+const DefaultName = "btrlog"
 
-// Options may be nil. Zero values take the defaults.
+// Options may be nil. A zero timeout means 10 s.
 type Options struct {
 	Slot string
 	// ApplicationName is what synchronous_standby_names must say. It defaults to the connection
@@ -77,8 +75,8 @@ func New(connString string, o *Options) (*Sink, error) {
 	o = &s.opts
 	o.Slot = cmp.Or(o.Slot, DefaultName)
 	o.ApplicationName = cmp.Or(o.ApplicationName, name, DefaultName)
-	o.QuorumTimeout = cmp.Or(o.QuorumTimeout, DefaultTimeout)
-	o.PrimaryTimeout = cmp.Or(o.PrimaryTimeout, DefaultTimeout)
+	o.QuorumTimeout = cmp.Or(o.QuorumTimeout, defaults.SinkTimeout)
+	o.PrimaryTimeout = cmp.Or(o.PrimaryTimeout, defaults.SinkTimeout)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	if min(o.QuorumTimeout, o.PrimaryTimeout) < 100*time.Millisecond {
 		return nil, failf(btrlog.ErrConfig, "the quorum and primary timeouts must be at least 100ms")

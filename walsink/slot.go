@@ -3,7 +3,6 @@ package walsink
 import (
 	"context"
 	"fmt"
-	"regexp"
 	"strings"
 	"time"
 
@@ -14,11 +13,8 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 )
 
-// slotName is PostgreSQL's own rule. Such a name needs no escaping in any command.
-var slotName = regexp.MustCompile(`^[a-z0-9_]{1,63}$`)
-
 func checkSlotName(slot string) error {
-	if !slotName.MatchString(slot) {
+	if !pgwal.IsSlotName(slot) {
 		return failf(btrlog.ErrConfig, "%q cannot name a slot: use up to 63 lower-case letters, digits and underscores", slot)
 	}
 	return nil

@@ -63,7 +63,7 @@ func (t *Tail) Next(ctx context.Context) (Piece, error) {
 		case follows && t.held == nil:
 			t.shownLast, t.shownEnd = t.last, t.end
 			return piece, nil
-		case !follows || t.end.Pos >= t.held.History.Begin() || !t.Buffered():
+		case !follows || t.end.Pos >= t.held.History.Begin() || !t.scanner.Buffered():
 			// The catalog is read again at every pause, since another claim may have moved the fork.
 			t.unseen = new(piece)
 		}
@@ -97,9 +97,6 @@ func (t *Tail) consult(ctx context.Context, piece Piece) (bool, error) {
 	t.known, t.held = &Snapshot{view: view, current: run}, nil
 	return piece.Pos == run.Start, nil
 }
-
-// Buffered reports whether more has arrived already. It is a hint for batching.
-func (t *Tail) Buffered() bool { return t.scanner != nil && t.scanner.Buffered() }
 
 // Snapshot returns, without I/O, a snapshot with at least every piece that Next has returned.
 func (t *Tail) Snapshot() *Snapshot {

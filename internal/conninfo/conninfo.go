@@ -11,7 +11,6 @@ import (
 	"net"
 	"net/url"
 	"os"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,6 +19,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/lazyre"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 )
 
@@ -108,7 +108,7 @@ func (s Server) Config(replication, applicationName string) (*pgconn.Config, err
 	return config, nil
 }
 
-var endsInEmptyValue = regexp.MustCompile(`(^|\s)\w+\s*=\s*$`)
+var endsInEmptyValue = lazyre.New(`(^|\s)\w+\s*=\s*$`)
 
 // withSetting overrides one setting of a connection string of either form.
 func withSetting(conninfo, key, value string) string {
@@ -125,7 +125,7 @@ func withSetting(conninfo, key, value string) string {
 		}
 		return conninfo + separator + key + "=" + strings.ReplaceAll(url.QueryEscape(value), "+", "%20")
 	}
-	if endsInEmptyValue.MatchString(conninfo) {
+	if endsInEmptyValue().MatchString(conninfo) {
 		conninfo += "''"
 	}
 	return fmt.Sprintf("%s %s='%s'", conninfo, key, strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(value))

@@ -5,10 +5,11 @@ package syncrep
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/btrlog/pgbtrlog/internal/lazyre"
 )
 
 // Waits says whether commits wait for a standby.
@@ -39,20 +40,20 @@ func Judge(standbyNames, synchronousCommit, name string) (verdict Waits, reason 
 }
 
 var (
-	counted = regexp.MustCompile(`(?is)^\s*(?:any|first)?\s*(\d+)\s*\((.*)\)\s*$`)
-	token   = regexp.MustCompile(`"(?:[^"]|"")*"|[^\s,"]+`)
-	plain   = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
+	counted = lazyre.New(`(?is)^\s*(?:any|first)?\s*(\d+)\s*\((.*)\)\s*$`)
+	token   = lazyre.New(`"(?:[^"]|"")*"|[^\s,"]+`)
+	plain   = lazyre.New(`^[A-Za-z_][A-Za-z0-9_]*$`)
 )
 
 // parse relies on the server's having accepted the setting. FIRST and ANY differ only in whom they
 // prefer: under both, the others stand in for a standby that is away.
 func parse(setting string) (needed int, names []string) {
 	needed = 1
-	if m := counted.FindStringSubmatch(setting); m != nil {
+	if m := counted().FindStringSubmatch(setting); m != nil {
 		needed, _ = strconv.Atoi(m[1])
 		setting = m[2]
 	}
-	for _, name := range token.FindAllString(setting, -1) {
+	for _, name := range token().FindAllString(setting, -1) {
 		if name[0] == '"' {
 			name = strings.ReplaceAll(name[1:len(name)-1], `""`, `"`)
 		}
@@ -62,7 +63,7 @@ func parse(setting string) (needed int, names []string) {
 }
 
 func quote(name string) string {
-	if plain.MatchString(name) && !strings.EqualFold(name, "any") && !strings.EqualFold(name, "first") {
+	if plain().MatchString(name) && !strings.EqualFold(name, "any") && !strings.EqualFold(name, "first") {
 		return name
 	}
 	return `"` + strings.ReplaceAll(name, `"`, `""`) + `"`
