@@ -121,7 +121,7 @@ func (d *driver) Written(err error) {
 		return
 	}
 	d.now = 0
-	d.node.syncs.observe(d.Now() - d.writingAt)
+	d.node.syncs.Observe(d.Now() - d.writingAt)
 	d.worker.Written()
 }
 

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/diskwal"
+	"github.com/btrlog/pgbtrlog/internal/latency"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/node"
 	"github.com/btrlog/pgbtrlog/internal/route"
@@ -40,7 +41,7 @@ type Node struct {
 	hub     *stream.Hub
 	core    *node.Node
 	drivers []*driver
-	syncs   histogram
+	syncs   latency.Counter
 	grow    chan struct{}
 
 	ctx           context.Context // ends when the node stops

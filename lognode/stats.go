@@ -2,26 +2,14 @@ package lognode
 
 import (
 	"math/bits"
-	"sync/atomic"
 	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/latency"
 )
 
-// Histogram counts durations. Buckets[i] holds those below 2^i microseconds
-// that no earlier bucket does, and the last also all longer ones.
-type Histogram struct {
-	Buckets [26]uint64
-	Sum     time.Duration
-}
-
-type histogram struct {
-	buckets [len(Histogram{}.Buckets)]atomic.Uint64
-	sum     atomic.Int64
-}
-
-func (h *histogram) observe(d time.Duration) {
-	h.buckets[min(bits.Len64(uint64(d/time.Microsecond)), len(h.buckets)-1)].Add(1)
-	h.sum.Add(int64(d))
-}
+// Histogram counts durations. Its Buckets[i] holds those below 2^i microseconds that no earlier bucket
+// does, and the last of the 26 also all longer ones. Its Sum is their total.
+type Histogram = latency.Histogram
 
 // Stats is a snapshot of a node. The counters run from its start.
 type Stats struct {
@@ -55,7 +43,7 @@ func (n *Node) Stats() Stats {
 		SuspectedPeers: bits.OnesCount32(c.Suspected.Load()), MemoryUsed: c.Memory.Load(), MemoryLimit: c.MaxMemory,
 		Records: c.Records.Load(), RecordBytes: c.RecordBytes.Load(), Refused: c.Refused.Load(), Rejected: c.Rejected.Load(),
 		Forwarded: c.Forwarded.Load(), Uploads: c.Uploads.Load(), UploadBytes: c.UploadBytes.Load(), StoreErrors: c.StoreErrors.Load(),
-		Closes: c.Closes.Load(), Moves: c.Moves.Load(), Filled: c.Filled.Load(),
+		Closes: c.Closes.Load(), Moves: c.Moves.Load(), Filled: c.Filled.Load(), SyncLatency: n.syncs.Snapshot(),
 	}
 	s.DiskUsed, s.DiskLimit = c.Pool.Usage()
 	for _, w := range c.Workers {
@@ -63,10 +51,8 @@ func (n *Node) Stats() Stats {
 		s.Logs, s.WorkerLogs = s.Logs+logs, append(s.WorkerLogs, logs)
 		s.OldestUnarchived = max(s.OldestUnarchived, time.Duration(w.OldestUnarchived.Load()))
 	}
-	for i := range n.syncs.buckets {
-		s.SyncLatency.Buckets[i] = n.syncs.buckets[i].Load()
-		s.DiskWrites += s.SyncLatency.Buckets[i]
+	for _, writes := range s.SyncLatency.Buckets {
+		s.DiskWrites += writes
 	}
-	s.SyncLatency.Sum = time.Duration(n.syncs.sum.Load())
 	return s
 }

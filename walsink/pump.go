@@ -127,7 +127,7 @@ func (p *pump) poll(fd int, timeout time.Duration) error {
 
 	for p.committed < committed {
 		p.committed++
-		p.counters.observe(p.now.Sub(p.flight[p.committed%window].arrived))
+		p.counters.latency.Observe(p.now.Sub(p.flight[p.committed%window].arrived))
 	}
 	if last.lastCommit != 0 {
 		p.counters.lastCommit.Store(last.lastCommit)

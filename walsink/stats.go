@@ -1,21 +1,18 @@
 package walsink
 
 import (
-	"math/bits"
 	"sync/atomic"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/latency"
 	"github.com/btrlog/pgbtrlog/internal/syncrep"
 	"github.com/btrlog/pgbtrlog/walsource"
 )
 
-// Histogram counts durations: Buckets[i] holds those below 2^i microseconds and not in an earlier
-// bucket. The last holds all the rest.
-type Histogram struct {
-	Buckets [26]uint64
-	Sum     time.Duration
-}
+// Histogram counts durations. Its Buckets[i] holds those below 2^i microseconds that no earlier bucket
+// does, and the last of the 26 also all longer ones. Its Sum is their total.
+type Histogram = latency.Histogram
 
 // Stats is a snapshot. Its fields are read one by one, so they may be a moment apart.
 type Stats struct {
@@ -42,13 +39,7 @@ type counters struct {
 	timeline                             atomic.Uint32
 	flushed, primaryEnd, bytes, sessions atomic.Uint64
 	lastCommit                           atomic.Int64 // Unix microseconds
-	latency                              [len(Histogram{}.Buckets)]atomic.Uint64
-	latencySum                           atomic.Int64
-}
-
-func (c *counters) observe(d time.Duration) {
-	c.latency[min(bits.Len64(uint64(d.Microseconds())), len(c.latency)-1)].Add(1)
-	c.latencySum.Add(int64(d))
+	latency                              latency.Counter
 }
 
 func (c *counters) lastCommitTime() time.Time {
@@ -62,20 +53,17 @@ func (c *counters) lastCommitTime() time.Time {
 func (s *Sink) Stats() Stats {
 	c := &s.counters
 	stats := Stats{
-		Spare:      c.spare.Load(),
-		Timeline:   walsource.Timeline(c.timeline.Load()),
-		Flushed:    walsource.Pos(c.flushed.Load()),
-		PrimaryEnd: walsource.Pos(c.primaryEnd.Load()),
-		LastCommit: c.lastCommitTime(),
-		Bytes:      c.bytes.Load(),
-		Sessions:   c.sessions.Load(),
+		Spare:         c.spare.Load(),
+		Timeline:      walsource.Timeline(c.timeline.Load()),
+		Flushed:       walsource.Pos(c.flushed.Load()),
+		PrimaryEnd:    walsource.Pos(c.primaryEnd.Load()),
+		LastCommit:    c.lastCommitTime(),
+		Bytes:         c.bytes.Load(),
+		Sessions:      c.sessions.Load(),
+		CommitLatency: c.latency.Snapshot(),
 	}
 	if w := c.writer.Load(); w != nil {
 		stats.Streaming, stats.Protected, stats.Writer = true, c.waits.Load() == syncrep.Always, w.Stats()
 	}
-	for i := range c.latency {
-		stats.CommitLatency.Buckets[i] = c.latency[i].Load()
-	}
-	stats.CommitLatency.Sum = time.Duration(c.latencySum.Load())
 	return stats
 }
