@@ -48,6 +48,11 @@ type Status struct {
 	Committed, Archived LSN
 	WriterLive          bool // some node hears a writer
 	Nodes               []NodeStatus
+
+	// Fragile is the first record from before the latest change of disk or writer that the archive lacks,
+	// or zero. Such records may have fewer copies than a write quorum, so take no disk away until it is zero.
+	Fragile LSN
+	Blocked bool // so few copies are left that nothing commits until the archive has them
 }
 
 func (c *conn) survey(ctx context.Context, epoch uint64) ([]client.Answer, []NodeStatus) {
@@ -114,11 +119,21 @@ func (l *Log) Status(ctx context.Context) (Status, error) {
 			s.Committed, s.Archived, s.WriterLive = max(s.Committed, n.Committed), max(s.Archived, n.Archived), s.WriterLive || n.WriterLive
 		}
 	}
+	if whole, last := uint64(s.Archived), m.Mark().LSN; whole < last {
+		first, err := archive.FirstMissing(ctx, l.client.store, m, whole+1, last)
+		if err != nil {
+			first = whole + 1
+		}
+		s.Fragile, s.Blocked = LSN(first), first != 0 && m.Thin != 0
+	}
 	// Nodes forget a closed log once it is archived, and nodes that are down say nothing.
 	if !s.WriterLive && (s.Archived < s.Committed || !m.Closed) {
 		if end, err := archive.End(ctx, l.client.store, m); err == nil {
 			s.Archived, s.Committed = max(s.Archived, LSN(end)), max(s.Committed, LSN(end))
 		}
+	}
+	if s.Fragile != 0 {
+		s.Archived = s.Fragile - 1 // a new disk may upload its records before the older ones are there
 	}
 	return s, nil
 }

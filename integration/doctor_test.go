@@ -80,7 +80,7 @@ func TestDoctorOnThePrimaryAndItsFixesWork(t *testing.T) {
 	p := testbed.StartPostgres(t, testbed.PostgresOptions{Settings: []string{
 		"wal_level = minimal", "max_wal_senders = 0", "max_replication_slots = 0", "max_slot_wal_keep_size = 1GB",
 	}})
-	p.Exec(`create role "the sink" login; create role batch; alter role batch set synchronous_commit = off;
+	p.Exec(`create role "the sink" login; create role batch login; alter role batch set synchronous_commit = off;
 		alter database template1 set synchronous_commit = local`)
 	conninfo := p.ConnInfo() + " user='the sink' dbname=postgres"
 	doctor := func(args ...string) diagnosis {
@@ -117,7 +117,7 @@ func TestDoctorOnThePrimaryAndItsFixesWork(t *testing.T) {
 	t.Log("\n" + testbed.Btrlog(t, "doctor", "--store", cluster.Store, "--log", "main", "-d", conninfo).MustRun(t))
 
 	p.Tool("pg_receivewal", "--directory", testbed.Dir(t), "--dbname", "application_name=BTRLOG").Start(t)
-	p.WaitFor("select count(*) = 1 from pg_stat_replication where application_name = 'BTRLOG'")
+	p.WaitFor("select count(*) = 1 from pg_stat_replication where application_name = 'BTRLOG' and backend_start < now() - interval '1 s'")
 	doctor().want("fail", "application_name", "in the sink's place")
 	doctor("-d", testbed.StartPostgres(t, testbed.PostgresOptions{Fresh: true}).ConnInfo()).want("fail", "identity", "system ID")
 }

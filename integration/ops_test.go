@@ -180,10 +180,9 @@ func TestRollingRestartUnderPgbenchFailsNoCommit(t *testing.T) {
 			}
 			node.Start()
 			awaitStatus(t, d.cluster.Store, "protected")
-			testbed.Eventually(t, "the archive to pass what was committed", func() bool {
-				s, err := log.Status(t.Context())
-				return err == nil && s.Archived >= mustArchive
-			})
+			if s, err := log.Status(t.Context()); err != nil || s.Archived < mustArchive {
+				t.Fatalf("protected, with the archive at %d and a lost disk that held %d: %v", s.Archived, mustArchive, err)
+			}
 		}
 	}
 	progress()

@@ -100,12 +100,12 @@ func TestStatusFollowsADatabaseThroughABadNight(t *testing.T) {
 	}
 
 	nodes[0].Kill()
-	awaitStatus(t, store, "degraded", "commits are protected, but", "down: "+nodes[0].Addr)
+	awaitStatus(t, store, "degraded", `"settled":false`, "commits are protected, but", "down: "+nodes[0].Addr)
 	watch.WaitOutput("DEGRADED")
 	nodes[1].Kill()
 	awaitStatus(t, store, "stalled", `"summary":"no write quorum`, nodes[0].Addr+", "+nodes[1].Addr)
 	cluster.Start()
-	awaitStatus(t, store, "protected")
+	awaitStatus(t, store, "protected", `"settled":true`)
 
 	// A dead sink leaves its note, which must no longer count.
 	sink.Kill()
@@ -116,4 +116,49 @@ func TestStatusFollowsADatabaseThroughABadNight(t *testing.T) {
 	awaitStatus(t, store, "unknown", "the store is unavailable")
 	watch.WaitOutput("UNKNOWN")
 	stopCleanly(t, watch)
+}
+
+func TestStatusNamesRecordsThatLostTheirDisks(t *testing.T) {
+	t.Parallel()
+	c := testbed.StartCluster(t, testbed.ClusterOptions{NodeArgs: []string{"--flush-age", "1h"}})
+	a := newAppender(t, quietClient(t, c), "log", 300, nil)
+	a.commit(5)
+	before := nodeStatuses(t, c)
+	c.Kill()
+	for _, node := range c.Nodes {
+		node.Wipe()
+	}
+	c.Start()
+	for i := range c.Nodes {
+		a.waitMember(i, before[i].Disk)
+	}
+	awaitStatus(t, c.Store, "stalled", "of log log from 1 on", "salvage", `"settled":false`)
+	a.abandon()
+	testbed.Btrlog(t, "log", "salvage", "--store", c.Store, "--log", "log", "--accept-loss").MustRun(t)
+	awaitStatus(t, c.Store, "degraded", "from 1 on are not archived")
+	testbed.Must(t, a.log.Trim(t.Context(), 6))
+	awaitStatus(t, c.Store, "healthy", `"settled":true`)
+}
+
+func TestStatusSeesCommitsThatGoAroundTheSink(t *testing.T) {
+	t.Parallel()
+	store := testbed.StartCluster(t, testbed.ClusterOptions{}).Store
+	p := testbed.StartPostgres(t, testbed.PostgresOptions{Settings: []string{"synchronous_standby_names = 'btrlog'", "synchronous_commit = off"}})
+	// The sink's own login hides the server's setting.
+	p.Exec("create role sink login replication; alter role sink set synchronous_commit = on; create role app login")
+	conninfo := p.ConnInfo() + " user=sink dbname=postgres"
+	testbed.StartSink(t, store, "main", conninfo)
+	awaitStatus(t, store, "unprotected", `"waits":"never"`, "synchronous_commit is off")
+	runDoctor(t, "--store", store, "-d", conninfo).want("fail", "synchronous_standby_names", "synchronous_commit is off")
+
+	p.Exec("alter role app set synchronous_commit = local")
+	p.Configure("synchronous_commit = on")
+	awaitStatus(t, store, "unprotected", `"waits":"sometimes"`, "ALTER ROLE app RESET synchronous_commit")
+
+	namesake := p.Tool("pg_receivewal", "--directory", testbed.Dir(t), "--dbname", "application_name=BTRLOG").Start(t)
+	p.WaitFor("select count(*) = 1 from pg_stat_replication where application_name = 'BTRLOG'")
+	p.Exec("alter role app reset synchronous_commit")
+	awaitStatus(t, store, "unprotected", `"waits":"sometimes"`, "in the sink's place")
+	namesake.Kill()
+	awaitStatus(t, store, "protected")
 }

@@ -2,13 +2,9 @@ package walsink
 
 import (
 	"context"
-	"errors"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
-
 	"github.com/btrlog/pgbtrlog/btrlog"
-	"github.com/btrlog/pgbtrlog/internal/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/downstream"
 	"github.com/btrlog/pgbtrlog/internal/sinknote"
 	"github.com/btrlog/pgbtrlog/internal/syncrep"
@@ -67,15 +63,15 @@ func (s *session) watch(ctx context.Context) error {
 	}
 	defer write(context.WithoutCancel(ctx), time.Second)
 	defer s.counters.waits.Store(syncrep.Waits(""))
-	for judged := began; ctx.Err() == nil; {
+	for judged, blind := began, false; ctx.Err() == nil; {
 		if waits, reason, err := s.judgePrimary(ctx); err != nil {
-			if status.Waits != "" && time.Since(judged) > verdictLasts && ctx.Err() == nil {
+			if !blind && time.Since(judged) > verdictLasts && ctx.Err() == nil {
 				s.opts.Logger.Warn("cannot tell any more whether the primary waits for this sink", "cause", err)
-				status.Waits, status.Reason = "", ""
+				status.Waits, status.Reason, blind = "", "", true
 				s.counters.waits.Store(status.Waits)
 			}
 		} else {
-			judged = time.Now()
+			judged, blind = time.Now(), false
 			changed := waits != status.Waits || reason != status.Reason
 			if waits != syncrep.Always && (changed || time.Since(warned) > warnInterval) {
 				warned = time.Now()
@@ -97,34 +93,4 @@ func (s *session) watch(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// judgePrimary uses a brief connection, since a lasting one would hold up a smart shutdown.
-func (s *session) judgePrimary(ctx context.Context) (syncrep.Waits, string, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.opts.PrimaryTimeout)
-	defer cancel()
-	pg, err := s.connectSQL(ctx, s.primary.Server)
-	if err != nil {
-		if pg, err = s.primary.Connect(ctx, "true", checkName); err != nil {
-			return "", "", err
-		}
-	}
-	defer conninfo.HangUp(pg)
-	names, err := conninfo.QueryValue(ctx, pg, "SHOW synchronous_standby_names")
-	if err != nil {
-		return "", "", err
-	}
-	level, err := conninfo.QueryValue(ctx, pg, "SHOW synchronous_commit")
-	waits, reason := syncrep.Judge(names, level, s.opts.ApplicationName)
-	return waits, reason, err
-}
-
-// connectSQL remembers a server that allows the role only replication, so as not to fill its log.
-func (s *Sink) connectSQL(ctx context.Context, at conninfo.Server) (*pgconn.PgConn, error) {
-	if s.noSQL[at] {
-		return nil, btrlog.ErrConfig
-	}
-	pg, err := at.Connect(ctx, "", checkName)
-	s.noSQL[at] = errors.Is(loginError(err), btrlog.ErrConfig)
-	return pg, err
 }

@@ -66,7 +66,7 @@ func (s *server) check(ctx context.Context, at conninfo.Server, systemID uint64)
 	case s.sql == nil && s.replication == nil:
 		return
 	case s.sql == nil:
-		s.add(Warn, "login", "slots and senders were not checked, for want of an ordinary login: "+loginText(sqlErr),
+		s.add(Warn, "login", "slots, other standbys and the settings of roles were not checked, nor can the sink see them, for want of an ordinary login: "+loginText(sqlErr),
 			"let the role connect to the database postgres in pg_hba.conf, which also keeps a spare sink quiet")
 	}
 	if s.checkVersion(ctx); s.major < oldestMajor {
@@ -76,12 +76,13 @@ func (s *server) check(ctx context.Context, at conninfo.Server, systemID uint64)
 	s.checkSettings(ctx)
 	if s.sql != nil {
 		s.checkSlots(ctx)
-		s.checkOverrides(ctx)
+		s.checkBypasses(ctx)
 	}
 }
 
+// show prefers the replication connection, to which no role's or database's settings apply.
 func (s *server) show(ctx context.Context, setting string) string {
-	value, err := conninfo.QueryValue(ctx, cmp.Or(s.sql, s.replication), "SHOW "+setting)
+	value, err := conninfo.QueryValue(ctx, cmp.Or(s.replication, s.sql), "SHOW "+setting)
 	s.note(err)
 	return value
 }
@@ -220,14 +221,10 @@ func (s *server) checkSettings(ctx context.Context) {
 }
 
 func (s *server) checkSlots(ctx context.Context) {
-	row := s.query(ctx, 3, `select current_setting('max_replication_slots')::int - (select count(*) from pg_replication_slots),
-		current_setting('max_wal_senders')::int - (select count(*) from pg_stat_replication where application_name <> $1),
-		(select count(*) from pg_stat_replication where lower(application_name) = lower($2)
-			and pid not in (select active_pid from pg_replication_slots where slot_name = $3 and active))`,
-		ownName, s.ApplicationName, s.Slot)
+	row := s.query(ctx, 2, `select current_setting('max_replication_slots')::int - (select count(*) from pg_replication_slots),
+		current_setting('max_wal_senders')::int - (select count(*) from pg_stat_replication where application_name <> $1)`, ownName)
 	freeSlots, _ := strconv.Atoi(row[0])
 	freeSenders, _ := strconv.Atoi(row[1])
-	namesakes := row[2]
 
 	row = s.query(ctx, 3, "select slot_type, wal_status, active from pg_replication_slots where slot_name = $1", s.Slot)
 	switch kind, state := row[0], row[1]; {
@@ -251,19 +248,16 @@ func (s *server) checkSlots(ctx context.Context) {
 	} else {
 		s.ok("max_wal_senders", "%d are left for the sink, which needs %d", freeSenders, sinkSenders)
 	}
-	if namesakes != "0" {
-		s.add(Fail, "application_name", "a standby that does not use slot "+s.Slot+" calls itself "+s.ApplicationName+", and can acknowledge in the sink's place",
-			"give it another application_name; if it is the sink, give this command its --slot")
-	}
 }
 
-// checkOverrides finds what the sink cannot see: roles and databases whose commits wait for nobody.
-func (s *server) checkOverrides(ctx context.Context) {
-	resets := s.query(ctx, 1, `select string_agg(format('ALTER ROLE %s%s RESET synchronous_commit',
-			coalesce(quote_ident(r.rolname), 'ALL'), ' IN DATABASE ' || quote_ident(d.datname)), '; ' order by r.rolname, d.datname)
-		from pg_db_role_setting s left join pg_roles r on r.oid = s.setrole left join pg_database d on d.oid = s.setdatabase
-		where exists (select from unnest(s.setconfig) c where c ~* '^synchronous_commit=(off|local|false|no|0)$')`)[0]
-	if resets != "" {
-		s.add(Warn, "synchronous_commit", "some roles or databases turn synchronous_commit off, so their commits are not protected", resets)
+// checkBypasses finds how commits can get past the sink although the server's settings are right.
+func (s *server) checkBypasses(ctx context.Context) {
+	namesake, err := syncrep.Namesake(ctx, s.sql, s.ApplicationName, s.Slot)
+	if s.note(err); namesake != "" {
+		s.add(Fail, "application_name", namesake, "give it another application_name; if it is the sink, give this command its --slot")
+	}
+	resets, err := syncrep.OptOuts(ctx, s.sql)
+	if s.note(err); resets != nil {
+		s.add(Warn, "synchronous_commit", "some roles or databases turn synchronous_commit off, so their commits are not protected", strings.Join(resets, "; "))
 	}
 }

@@ -108,12 +108,14 @@ func (l *Log) gather(ctx context.Context, client *btrlog.Client) []btrlog.NodeSt
 		return nil
 	}
 	l.Writer, l.WriterLive, l.Committed, l.Archived = s.Writer, s.WriterLive, uint64(s.Committed), uint64(s.Archived)
-	l.silent = []string{}
+	l.silent, l.fragile, l.blocked = []string{}, uint64(s.Fragile), s.Blocked
 	for _, n := range s.Nodes {
 		if !n.Up {
 			l.silent = append(l.silent, n.Addr)
 		} else if !n.Member && !s.Closed {
 			l.strangers = append(l.strangers, n.Addr)
+		} else if s.WriterLive && !n.WriterLive {
+			l.deaf = append(l.deaf, n.Addr)
 		}
 	}
 	l.Database, l.err = gatherDatabase(ctx, log, s)

@@ -11,12 +11,26 @@ import (
 type problem struct {
 	state State
 	text  string
+	risk  bool // it makes commits less safe than the cluster's layout promises
 }
 
 type problems []problem
 
 func (p *problems) add(state State, format string, args ...any) {
-	*p = append(*p, problem{state, flat(fmt.Sprintf(format, args...))})
+	*p = append(*p, problem{state: state, text: flat(fmt.Sprintf(format, args...))})
+}
+
+func (p *problems) addRisk(state State, format string, args ...any) {
+	p.add(state, format, args...)
+	(*p)[len(*p)-1].risk = true
+}
+
+// rank puts a risk before the other problems of its gravity.
+func (p problem) rank() int {
+	if p.risk {
+		return 2*gravity(p.state) + 1
+	}
+	return 2 * gravity(p.state)
 }
 
 func gravity(s State) int { return slices.Index(byGravity, s) }
@@ -50,16 +64,21 @@ func (r *Report) judge(surveyed bool) {
 	}
 	found = append(found, r.judgeRoom(up)...)
 	shared := found.worst(Healthy)
+	r.Settled = len(found) == 0
 	for i := range r.Logs {
 		l := &r.Logs[i]
-		own, best := l.judge(r, down), Healthy
-		if l.Database != nil {
+		own, best := l.judgeNodes(r, down), Healthy
+		r.Settled = r.Settled && len(own) == 0 && l.silent != nil
+		if own = append(own, l.judge()...); l.Database != nil {
 			best, databases = Protected, append(databases, l.Name)
+			if volatile := r.memoryOnly(); volatile != nil {
+				own.addRisk(Degraded, "commits of %s are only in memory on %s, so a power cut can lose them", l.Name, list(volatile))
+			}
 		}
 		l.State = append(problems{{state: shared}}, own...).worst(best)
 		found = append(found, own...)
 	}
-	slices.SortStableFunc(found, func(a, b problem) int { return gravity(b.state) - gravity(a.state) })
+	slices.SortStableFunc(found, func(a, b problem) int { return b.rank() - a.rank() })
 	r.Problems = []string{}
 	for _, p := range found {
 		r.Problems = append(r.Problems, p.text)
@@ -67,7 +86,7 @@ func (r *Report) judge(surveyed bool) {
 	switch {
 	case len(found) > 0:
 		r.State, r.Summary = found[0].state, found[0].text
-		if r.State == Degraded && len(databases) > 0 {
+		if r.State == Degraded && len(databases) > 0 && !found[0].risk {
 			r.Summary = "commits are protected, but " + r.Summary
 		}
 	case len(databases) > 0:
@@ -75,6 +94,15 @@ func (r *Report) judge(surveyed bool) {
 	default:
 		r.State, r.Summary = Healthy, fmt.Sprintf("%d of %d nodes are up; no database is protected here", up, len(r.Nodes))
 	}
+}
+
+func (r *Report) memoryOnly() (addrs []string) {
+	for _, n := range r.Nodes {
+		if n.MemoryOnly {
+			addrs = append(addrs, n.Addr)
+		}
+	}
+	return addrs
 }
 
 func (r *Report) judgeRoom(up int) (found problems) {
@@ -100,19 +128,37 @@ func (r *Report) judgeRoom(up int) (found problems) {
 	return found
 }
 
-func (l *Log) judge(r *Report, down []string) (found problems) {
-	if l.err != nil {
-		found.add(Unknown, "log %s: %v", l.Name, l.err)
-	}
+// judgeNodes finds why the log could not do without another node.
+func (l *Log) judgeNodes(r *Report, down []string) (found problems) {
 	state := Degraded
-	if len(r.Nodes)-len(l.silent)-len(l.strangers) < r.WriteQuorum && len(r.Nodes)-len(down) >= r.WriteQuorum {
+	if len(r.Nodes)-len(l.silent)-len(l.strangers)-len(l.deaf) < r.WriteQuorum && len(r.Nodes)-len(down) >= r.WriteQuorum {
 		state = Stalled
 	}
 	if mute := slices.DeleteFunc(slices.Clone(l.silent), func(addr string) bool { return slices.Contains(down, addr) }); len(mute) > 0 {
 		found.add(state, "log %s gets no answer from %s, which is up: see whether that node can read the store", l.Name, list(mute))
 	}
-	if len(l.strangers) > 0 {
+	if len(l.strangers) >= r.WriteQuorum && !l.WriterLive {
+		found.addRisk(Stalled, "log %s has lost its read quorum, since %s have new disks: bring back the old ones, or see btrlog log salvage", l.Name, list(l.strangers))
+	} else if len(l.strangers) > 0 {
 		found.add(state, "log %s does not count the disk of %s yet; a running writer admits it", l.Name, list(l.strangers))
+	}
+	if len(l.deaf) > 0 {
+		found.add(state, "the writer of log %s does not reach %s, which is up: run btrlog doctor on the writer's machine", l.Name, list(l.deaf))
+	}
+	switch {
+	case l.blocked:
+		found.addRisk(Stalled, "records of log %s from %d on are on too few nodes, or on none, and commits wait until they are archived; "+
+			"if that lasts, bring back the old disks, or see btrlog log salvage", l.Name, l.fragile)
+	case l.fragile != 0:
+		found.addRisk(Degraded, "take no node away yet: log %s has changed its writer or a disk, and older records from %d on are not archived; "+
+			"if that lasts they may be lost, so run btrlog verify", l.Name, l.fragile)
+	}
+	return found
+}
+
+func (l *Log) judge() (found problems) {
+	if l.err != nil {
+		found.add(Unknown, "log %s: %v", l.Name, l.err)
 	}
 	d := l.Database
 	if d == nil {

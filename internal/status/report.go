@@ -18,7 +18,7 @@ type State string
 const (
 	Healthy     State = "healthy"     // nothing is amiss, and there is no database
 	Protected   State = "protected"   // commits wait for a quorum, and nothing is amiss
-	Degraded    State = "degraded"    // commits are safe and go on, but something needs care
+	Degraded    State = "degraded"    // commits wait for a quorum and go on, but something needs care
 	Unknown     State = "unknown"     // the store or the sink does not tell
 	Stalled     State = "stalled"     // commits wait for a quorum or a sink that is not there
 	Unprotected State = "unprotected" // commits can be acknowledged without the log
@@ -31,6 +31,7 @@ type Report struct {
 	State       State     `json:"state"`
 	Summary     string    `json:"summary"`
 	Problems    []string  `json:"problems"` // the gravest first
+	Settled     bool      `json:"settled"`  // a node may be restarted or replaced
 	Time        time.Time `json:"time"`
 	WriteQuorum int       `json:"write_quorum"`
 	Nodes       []Node    `json:"nodes"`
@@ -68,6 +69,9 @@ type Log struct {
 	expected  bool     // the user named it, so it ought to hold something
 	silent    []string // nodes that did not answer about it
 	strangers []string // nodes whose disks do not count for it
+	deaf      []string // nodes that do not hear its live writer
+	fragile   uint64   // as in btrlog.Status
+	blocked   bool
 }
 
 // Database is what a log that holds WAL adds.

@@ -1,4 +1,4 @@
-// Package syncrep judges from a primary's settings whether its commits wait for a standby.
+// Package syncrep judges from a primary's settings and catalogs whether its commits wait for a standby.
 //
 // It says Always only if no commit can be acknowledged without that standby.
 package syncrep
@@ -18,7 +18,7 @@ type Waits string
 // The verdicts. The zero value means that nobody has looked yet.
 const (
 	Always    Waits = "always"
-	Sometimes Waits = "sometimes" // another standby can acknowledge instead
+	Sometimes Waits = "sometimes" // another standby can acknowledge instead, or some roles do not wait
 	Never     Waits = "never"
 )
 
