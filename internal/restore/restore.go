@@ -27,9 +27,8 @@ import (
 var ErrNoFile = errors.New("no such file")
 
 const (
-	// leastPatience is how long the log may be silent before that counts as an outage at all.
-	leastPatience = 3 * time.Second
-	// transferPatience takes its place once the log has answered. A search and a first object take
+	defaultOutageAfter = 3 * time.Second
+	// transferPatience replaces OutageAfter once the log has answered. A search and a first object take
 	// dozens of requests, and a distant store must not look like an outage for ever.
 	transferPatience = 20 * time.Second
 	retryPause       = 250 * time.Millisecond
@@ -46,6 +45,7 @@ type Request struct {
 	// StartReadAhead starts ReadAhead with a duplicate of dir, in a process that outlives this one.
 	StartReadAhead func(dir *os.File) error
 
+	OutageAfter   time.Duration // how long the log may be silent before that is an outage; 0 for the default
 	RetryFor      time.Duration // how long an outage is ridden out
 	ArchiveOnly   bool          // ask no node: the archive's end is the end
 	StopAtMissing bool          // take missing WAL for the end
@@ -105,8 +105,8 @@ func (c *call) answerLastCall(ctx context.Context) error {
 
 func (c *call) answer(ctx context.Context) error {
 	soft := c.data.standby && !c.data.promoting
-	if c.patience = max(c.RetryFor, leastPatience); soft {
-		c.patience = leastPatience
+	if c.patience = cmp.Or(c.OutageAfter, defaultOutageAfter); !soft {
+		c.patience = max(c.patience, c.RetryFor)
 	}
 	err := c.rideOut(ctx, !soft && c.RetryFor > 0)
 	switch {

@@ -36,7 +36,8 @@ type server struct {
 
 func newServer(t *testing.T, store, log string) *server {
 	s := &server{t: t, Request: restore.Request{
-		WorkDir: t.TempDir(), RetryFor: testbed.Patience, CacheSize: 3 * int64(seg), Logger: testbed.Logger(t),
+		WorkDir: t.TempDir(), OutageAfter: testbed.Patience, RetryFor: testbed.Patience,
+		CacheSize: 3 * int64(seg), Logger: testbed.Logger(t),
 		Open: func(ctx context.Context) (*btrlog.Log, error) {
 			client, err := btrlog.Connect(ctx, store, nil)
 			if err != nil {
@@ -297,7 +298,7 @@ func TestSilentStoreIsAnOutage(t *testing.T) {
 	t.Parallel()
 	s3 := testbed.StartS3(t)
 	s := newServer(t, s3.Proxy(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) { <-r.Context().Done() }), "wal")
-	s.RetryFor = time.Second
+	s.OutageAfter, s.RetryFor = 0, time.Second
 	s.wantAbort(name(1, seg), "gave up after")
 	s.write("standby.signal", nil)
 	s.RetryFor = time.Hour
