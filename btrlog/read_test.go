@@ -176,6 +176,10 @@ func TestDeletedLogSharesNothingWithItsNamesake(t *testing.T) {
 	_, err = log.End(ctx)
 	wantErr(t, err, btrlog.ErrNotFound)
 	expect(ctx, t, again, 1, 2, 20)
+
+	wantErr(t, log.UpdateNote(ctx, "late", func([]byte) ([]byte, error) { return []byte("x"), nil }), btrlog.ErrNotFound)
+	_, err = os.Stat(pathOf(cluster, "logs/log/notes/"+log.ID()+"/late"))
+	wantErr(t, err, os.ErrNotExist)
 }
 
 func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {

@@ -54,12 +54,13 @@ func (l *Log) UpdateNote(ctx context.Context, s store.Store, key string, change 
 	if err != nil {
 		return err
 	}
-	return swap(ctx, s, path, func(data []byte) ([]byte, error) {
+	wasAbsent := false
+	err = swap(ctx, s, path, func(data []byte) ([]byte, error) {
 		n := note{Format: Format}
-		if data != nil {
-			if err := decode(path, data, &n); err != nil {
-				return nil, err
-			}
+		if data == nil {
+			wasAbsent = true
+		} else if err := decode(path, data, &n); err != nil {
+			return nil, err
 		}
 		value, err := change(bytes.Clone(n.Value))
 		if err != nil || bytes.Equal(value, n.Value) && (value == nil) == (n.Value == nil) {
@@ -67,6 +68,15 @@ func (l *Log) UpdateNote(ctx context.Context, s store.Store, key string, change 
 		}
 		return encode(note{Format, n.Revision + 1, value}), nil
 	})
+	if err != nil || !wasAbsent {
+		return err
+	}
+	// A deletion removes the notes that it finds after its tombstone is stored. One made later is ours to remove.
+	proof, err := l.Reload(ctx, s)
+	if errors.Is(err, ErrNotFound) && proof != nil {
+		_ = s.Delete(ctx, path) // or else the next trim or delete of that name does
+	}
+	return err
 }
 
 // Notes returns the notes whose keys start with prefix.
