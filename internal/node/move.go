@@ -148,7 +148,20 @@ func (w *Worker) copyBorrowed(l *log, now time.Duration) {
 		return
 	}
 	// The last of the reserve is only for a copy that will finish: half of one would free nothing.
-	need, size := diskwal.ForRepair, diskwal.StateSize
+	need := diskwal.ForRepair
+	if overdue && w.ring.Reserve(l.borrowedSize(), diskwal.ForReclaim) {
+		need = diskwal.ForReclaim
+	}
+	if w.copyRecords(l, func(batch uint64) (diskwal.Need, bool) { return need, batch == 0 }) && w.ring.Reserve(diskwal.StateSize, diskwal.ForReclaim) {
+		w.save(l)
+		w.debts = append(w.debts, debt{loan{l.id, w.ring.Tail()}, l.move.lenders})
+		l.move.lenders = 0
+	}
+}
+
+// borrowedSize is the room in the WAL that ending the log's loans takes.
+func (l *log) borrowedSize() int {
+	size := diskwal.StateSize
 	for r := range l.tail.runs(0, wire.MaxLSN, 0, wire.MaxLSN) {
 		for lsn := r.From; lsn < r.To; lsn++ {
 			if e := r.entry(lsn); e.batch == 0 {
@@ -156,12 +169,5 @@ func (w *Worker) copyBorrowed(l *log, now time.Duration) {
 			}
 		}
 	}
-	if (overdue || size == diskwal.StateSize) && w.ring.Reserve(size, diskwal.ForReclaim) {
-		need = diskwal.ForReclaim
-	}
-	if w.copyRecords(l, func(batch uint64) (diskwal.Need, bool) { return need, batch == 0 }) && w.ring.Reserve(diskwal.StateSize, need) {
-		w.save(l)
-		w.debts = append(w.debts, debt{loan{l.id, w.ring.Tail()}, l.move.lenders})
-		l.move.lenders = 0
-	}
+	return size
 }
