@@ -55,7 +55,7 @@ func (c *Client) dial(log wire.LogID, name string, role link.Role, key link.Key,
 	n := &conn{client: c, socket: socket, now: clock()}
 	n.changed.L = &n.mu
 	n.onUDP = func(from netip.AddrPort, p []byte) { n.receive(wire.Addr{AddrPort: from}, p) }
-	n.group = link.Group{Env: n, Log: log, Name: name, Role: role, Key: key, Nodes: nodes, OnlyTCP: c.options.TCP}
+	n.group = link.Group{Env: n, Cluster: c.cluster.ID, Log: log, Name: name, Role: role, Key: key, Nodes: nodes, OnlyTCP: c.options.TCP}
 	n.jobs, n.endJobs = context.WithCancel(context.Background())
 	return n, nil
 }

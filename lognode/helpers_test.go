@@ -82,8 +82,10 @@ func newCaller(t *testing.T, cluster *testbed.Local, name string, claims, holds 
 	testbed.Must(t, err)
 	log, err := meta.Load(ctx, s, name)
 	testbed.Must(t, err)
+	members, err := meta.LoadCluster(ctx, s)
+	testbed.Must(t, err)
 	c := &caller{t: t}
-	c.group = link.Group{Env: c, Log: log.ID, Name: name, Role: claims, Nodes: 1}
+	c.group = link.Group{Env: c, Cluster: members.ID, Log: log.ID, Name: name, Role: claims, Nodes: 1}
 	c.group.Key, err = log.LoadKey(ctx, s, holds)
 	testbed.Must(t, err)
 	c.conn, err = net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(netip.MustParseAddrPort(cluster.Configs[0].Listen)))

@@ -43,6 +43,8 @@ const (
 	silence = 1500 * time.Millisecond
 	// upgradeEvery is how often a link on a fall-back path tries for a better one.
 	upgradeEvery = 5 * time.Second
+	// pingEvery is how often a link tries the port of the log's worker, while that has not answered.
+	pingEvery = 200 * time.Millisecond
 )
 
 // path ranks the ways to reach a node.
@@ -59,12 +61,13 @@ const (
 type peer struct {
 	session, previous *Session // replies to the previous session may still be on their way
 	to                wire.Addr
-	base              uint16 // the node's first port
+	base, named       uint16 // the node's first port, and that of the worker which has the log
 	path              path
 
 	used       time.Duration // when the caller last tried to send
 	unanswered time.Duration // when the oldest request since the last reply left; 0 if none
 	upgradeAt  time.Duration
+	pingAt     time.Duration
 	version    byte // set if the node says that it speaks another
 
 	// The handshake, under way while started is not zero. It accepts any Welcome that beats toBeat.
@@ -77,6 +80,7 @@ type peer struct {
 // Group is a client's links to all nodes, for one log. It connects to a node when first asked to send to it.
 type Group struct {
 	Env     Env
+	Cluster wire.LogID
 	Log     wire.LogID
 	Name    string
 	Role    Role
@@ -203,7 +207,7 @@ func (g *Group) sendHellos(slot int, waited time.Duration) {
 	}
 	size = min(max(size, MinPacket), MaxPacket)
 	hello := func(tcp bool, size int) {
-		g.buf = appendHello(g.buf[:0], &g.Key, slot, g.Log, g.Name, g.Role, size, p.nonce[:], !tcp && size <= maxPadded)
+		g.buf = g.appendHello(g.buf[:0], slot, size, p.nonce[:], !tcp && size <= maxPadded)
 		g.Env.Send(wire.Addr{AddrPort: addr, TCP: tcp}, g.buf)
 	}
 	if !g.OnlyTCP {
@@ -232,13 +236,28 @@ func (g *Group) Receive(from wire.Addr, packet []byte) (Event, bool) {
 	case prefix.Kind == Reset && p.session != nil && SessionOf(packet) == p.session.ID:
 		// A Reset proves nothing, so the session stays in use until a Welcome replaces it.
 		g.greet(p, noPath)
+	case prefix.Kind == Pong && p.session != nil && SessionOf(packet) == p.session.ID && from.Port() == p.named:
+		p.to.AddrPort = netip.AddrPortFrom(p.to.Addr(), p.named)
 	case prefix.Kind == Reply:
 		if event.Message = p.open(packet); len(event.Message) > 0 {
+			g.tryWorker(prefix.Slot)
 			event.Late = SessionOf(packet) != p.session.ID
 			return event, true
 		}
 	}
 	return Event{}, false
+}
+
+// tryWorker pings the port that the node's replies name. Requests go there only once it has answered:
+// a firewall may pass only the first port, from which the node hands them on.
+func (g *Group) tryWorker(slot int) {
+	p := &g.peers[slot]
+	if p.named == p.to.Port() || g.Env.Now() < p.pingAt {
+		return
+	}
+	p.pingAt = g.Env.Now() + pingEvery
+	g.buf = binary.LittleEndian.AppendUint64(AppendPrefix(g.buf[:0], Ping, slot, g.Log), p.session.ID)
+	g.Env.Send(wire.Addr{AddrPort: netip.AddrPortFrom(p.to.Addr(), p.named)}, g.buf)
 }
 
 func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
@@ -262,7 +281,7 @@ func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
 		return false
 	}
 	p.previous, p.session, p.path, p.toBeat = p.session, s, path, path
-	p.to, p.base = wire.Addr{AddrPort: addr, TCP: tcp}, addr.Port()
+	p.to, p.base, p.named = wire.Addr{AddrPort: addr, TCP: tcp}, addr.Port(), addr.Port()
 	p.started, p.unanswered, p.version, p.upgradeAt = 0, 0, 0, g.Env.Now()+upgradeEvery
 	return true
 }
@@ -280,7 +299,7 @@ func (p *peer) open(packet []byte) []byte {
 	if ok && s == p.session && s.highest > before {
 		p.unanswered = 0
 		if !p.to.TCP {
-			p.to.AddrPort = netip.AddrPortFrom(p.to.Addr(), p.base+uint16(packet[sealedSize-1]))
+			p.named = p.base + uint16(packet[sealedSize-1])
 		}
 	}
 	return msg

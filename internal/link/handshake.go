@@ -2,13 +2,14 @@ package link
 
 import (
 	"bytes"
+	"crypto/hmac"
 	"encoding/binary"
 
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
 const (
-	helloSize   = prefixSize + 1 + 2 + nonceSize + 1 // up to the name
+	helloSize   = prefixSize + 1 + 2 + nonceSize + macSize + 1 // up to the name
 	welcomeSize = prefixSize + 2 + nonceSize + 8 + nonceSize
 )
 
@@ -20,14 +21,23 @@ type Greeting struct {
 }
 
 // appendHello pads the packet to the size it proposes, so that only a path that carries that size answers.
-func appendHello(p []byte, key *Key, slot int, log wire.LogID, name string, role Role, size int, nonce []byte, pad bool) []byte {
-	p = append(AppendPrefix(p, Hello, slot, log), byte(role))
+func (g *Group) appendHello(p []byte, slot, size int, nonce []byte, pad bool) []byte {
+	p = append(AppendPrefix(p, Hello, slot, g.Log), byte(g.Role))
 	p = append(binary.LittleEndian.AppendUint16(p, uint16(size)), nonce...)
-	p = append(append(p, byte(len(name))), name...)
+	p = append(p, pass(g.Cluster, g.Log, g.Name)...)
+	p = append(append(p, byte(len(g.Name))), g.Name...)
 	if !pad {
 		size = welcomeSize + macSize
 	}
-	return key.sign(p, size)
+	return g.Key.sign(p, size)
+}
+
+// pass is what a node can check of a Hello before it has the log's keys. The cluster's
+// ID is in the store and never on the wire, so a stranger cannot make one.
+func pass(cluster, log wire.LogID, name string) []byte {
+	var key Key
+	copy(key[:], cluster[:])
+	return key.mac("btrlog pass", log[:], []byte(name))[:macSize]
 }
 
 // ParseHello checks a Hello's form. The result refers to p.
@@ -45,11 +55,16 @@ func ParseHello(p []byte) (Greeting, bool) {
 // SignedBy reports whether the sender holds the key, or repeats someone who does.
 func (g Greeting) SignedBy(key *Key) bool { return key.signed(g.packet) }
 
+// From reports whether the log was named by somebody who can read the cluster's store.
+func (g Greeting) From(cluster wire.LogID) bool {
+	return hmac.Equal(g.packet[helloSize-1-macSize:helloSize-1], pass(cluster, wire.LogID(g.packet[4:prefixSize]), g.Name))
+}
+
 // Accept opens the node's end of a session, and returns the Welcome: as long as the Hello, and no longer.
 func (g Greeting) Accept(key *Key, random func([]byte)) (*Session, []byte) {
 	p := bytes.Clone(g.packet[:prefixSize])
 	p[2] = byte(Welcome)
-	p = append(p, g.packet[prefixSize+1:helloSize-1]...)
+	p = append(p, g.packet[prefixSize+1:helloSize-1-macSize]...)
 	p = append(p, make([]byte, 8+nonceSize)...)
 	random(p[len(p)-8-nonceSize:])
 	p[prefixSize+2+nonceSize] |= 1 // no session is zero

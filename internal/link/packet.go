@@ -4,7 +4,7 @@
 // A packet starts with 'B', the protocol version, its kind, the node's slot and
 // the log's ID. What follows depends on the kind:
 //
-//	Hello    role, packet size (2), nonce (16), name's length, name, padding, MAC (16)
+//	Hello    role, packet size (2), nonce (16), pass (16), name's length, name, padding, MAC (16)
 //	Welcome  packet size (2), the Hello's nonce, session (8), nonce (16), padding, MAC (16)
 //	Request, Reply
 //	         session (8), counter (8), worker, then a message sealed with AES-256-GCM

@@ -92,7 +92,7 @@ func FuzzRequests(f *testing.F) {
 		config := Config{Cluster: cluster, PageSize: 4096, MaxMemory: maxMemory, MaxLogMemory: maxMemory, IdleAfter: time.Hour, Logger: slog.New(slog.DiscardHandler)}
 		w := NewRecovery(config).Start(nil, 1, func(int) Env { return env }).Workers[0]
 		send := func(role link.Role, messages ...[]byte) (replies []byte) {
-			g := link.Group{Env: env, Log: m.ID, Name: m.Name, Role: role, Key: keys[role], Nodes: 1}
+			g := link.Group{Env: env, Cluster: cluster.ID, Log: m.ID, Name: m.Name, Role: role, Key: keys[role], Nodes: 1}
 			deliver := func(p []byte) {
 				w.Packet(fuzzAddr, p)
 				env.now += quietTick / 2

@@ -239,8 +239,8 @@ func (w *Worker) remove(l *log) {
 
 // peersOf returns the log's links to the other nodes.
 func (w *Worker) peersOf(l *log) *link.Group {
-	if l.peers == nil {
-		l.peers = &link.Group{Env: w.env, Log: l.id, Name: l.name, Role: link.Node, Key: w.node.Key, Nodes: len(w.node.Cluster.Nodes)}
+	if c := w.node.Cluster; l.peers == nil {
+		l.peers = &link.Group{Env: w.env, Cluster: c.ID, Log: l.id, Name: l.name, Role: link.Node, Key: w.node.Key, Nodes: len(c.Nodes)}
 	}
 	return l.peers
 }

@@ -24,7 +24,8 @@ const (
 	provenFor   = time.Minute
 	unprovenFor = 5 * time.Second
 
-	// Anybody can name a log, so looking unknown ones up in the store is bounded: at once, and per tick.
+	// Whoever can read the store can name a log, and anybody can repeat that, so looking unknown
+	// ones up is bounded: at once, and per tick.
 	maxArriving = 64
 	maxLookups  = 200
 	// Packets kept while a log is loaded, and while it waits to move.
@@ -156,7 +157,7 @@ func (w *Worker) lookUp(from wire.Addr, id wire.LogID, p []byte) {
 	g, ok := link.ParseHello(p)
 	key := arrival{id, g.Name}
 	held, underWay := w.arriving[key]
-	if !ok || meta.CheckName(g.Name) != nil || len(held) >= maxHeldLoading ||
+	if !ok || !g.From(w.node.Cluster.ID) || meta.CheckName(g.Name) != nil || len(held) >= maxHeldLoading ||
 		!underWay && (len(w.arriving) >= maxArriving || w.lookups >= maxLookups) {
 		w.node.Rejected.Add(1)
 		return

@@ -27,7 +27,7 @@ func (o *oracle) newActor(host int, role link.Role) *actor {
 	w := o.world
 	a := &actor{log: o}
 	a.endpoint = endpoint{&process{world: w, host: host}, hostAddr(host, basePort+len(w.actors)), a.run}
-	a.group = link.Group{Env: a, Log: o.meta.ID, Name: o.meta.Name, Role: role, Key: o.keys[role], Nodes: w.nodes}
+	a.group = link.Group{Env: a, Cluster: w.cluster.ID, Log: o.meta.ID, Name: o.meta.Name, Role: role, Key: o.keys[role], Nodes: w.nodes}
 	w.actors = append(w.actors, a)
 	w.after(0, a.process, a.run)
 	return a

@@ -2,10 +2,12 @@ package sim
 
 import (
 	"bytes"
+	"errors"
 	"testing"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/link"
+	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
 
@@ -84,6 +86,39 @@ func TestResendWithOtherBytesIsNoAcknowledgement(t *testing.T) {
 	})
 }
 
+func TestWriterDoesNotCountANodeThatHoldsOtherBytes(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(1)
+		other := bytes.Repeat([]byte{7}, 100)
+		h := wire.Header{Epoch: w.Token(), LSN: 2, Segment: 1, Offset: 100, Size: 100, CRC: wire.Checksum(0, other)}
+		s.ask(link.Writer, A, append(wire.AppendFragmentHeader((&wire.Append{Token: w.Token(), Packet: 1}).Encode(nil), &h, 0, 100), other...))
+		s.only(W1, A, B)
+		w.check = func() {} // the oracle knows no cause for this error
+		w.put(100)
+		s.staysAt(w, 1)
+		s.require(errors.Is(w.Err, meta.ErrDamaged), "the writer stops with damage, not %v", w.Err)
+	})
+}
+
+func TestForgedRedirectionMovesNoTraffic(t *testing.T) {
+	play(t, func(s *scene) {
+		const workerAt = 36 // in a Reply
+		w := s.first(1)
+		s.net.tap = func(from, to wire.Addr, p []byte) bool {
+			s.require(hostOf(from) != W1 || to.Port() == basePort, "the writer sends nothing to %v", to)
+			if prefix, _ := link.ParsePrefix(p); hostOf(to) == W1 && prefix.Kind == link.Reply {
+				reply, pong := bytes.Clone(p), bytes.Clone(p)
+				reply[workerAt], pong[2] = 1, byte(link.Pong)
+				for _, forged := range [][]byte{reply, pong} {
+					s.after(0, nil, func() { s.deliver(wire.Addr{AddrPort: nodeAddr(hostOf(from), 1)}, to, forged) })
+				}
+			}
+			return true
+		}
+		s.commit(w, 5)
+	})
+}
+
 func TestTimedOutAppendKeepsItsLSNAndBytes(t *testing.T) {
 	play(t, func(s *scene) {
 		w := s.first(4)
@@ -148,6 +183,39 @@ func TestReadKeyCannotFenceOrAppend(t *testing.T) {
 		}
 		s.commit(w, 1)
 	})
+}
+
+func TestStrangerCannotMakeANodeAskTheStore(t *testing.T) {
+	play(t, func(s *scene) {
+		for _, stranger := range []bool{true, false} {
+			a := s.log.newActor(R, link.Reader)
+			a.machine, a.check = &asker{group: &a.group, slot: A, ask: (&wire.Probe{}).Encode(nil)}, func() {}
+			if s.random(a.group.Log[:]); stranger {
+				s.random(a.group.Cluster[:])
+			}
+			asks := s.until(aWhile, func() bool { return len(s.store.jobs) > 0 })
+			s.require(asks != stranger, "the store is asked (%v) only for one who knows the cluster", asks)
+		}
+	})
+}
+
+func TestMovedLogIsServedThroughTheFirstPortIfItsOwnIsBlocked(t *testing.T) {
+	play(t, func(s *scene) {
+		s.net.tap = func(_, to wire.Addr, _ []byte) bool { return hostOf(to) >= clientHost || to.Port() == basePort }
+		one := s.first(1)
+		s.log = s.createLog("other")
+		other := s.opensAt(s.begin(W2), 0)
+		for range 200 {
+			began := s.now
+			s.commit(one, 1)
+			s.commit(other, 1)
+			s.require(s.now-began < 20*time.Millisecond, "no commit waits for a timeout, and two do not take %v", s.now-began)
+			s.run(20 * time.Millisecond)
+		}
+		for _, n := range s.servers {
+			s.require(n.workers[1].Logs.Load() == 1, "a log has moved on node %d", n.slot)
+		}
+	}, func(s *shape) { s.workers, s.moveAbove = 2, 10 })
 }
 
 func TestTCPTakesOverWhereUDPIsBlockedAndGivesWayAgain(t *testing.T) {
