@@ -1,13 +1,16 @@
 package client
 
 import (
-	"slices"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/link"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/wire"
 )
+
+// unsureFor is how long a fresh end holds out for more than the word of unsure nodes.
+// By then the nodes have closed a log whose writer is gone, and a live writer has reached them.
+const unsureFor = 5 * time.Second
 
 // FreshEnd finds a committed LSN that covers every commit before its start, and fences nobody.
 //
@@ -27,12 +30,14 @@ type FreshEnd struct {
 	load     storeCall
 	reloadAt time.Duration
 	poll     backoff
+	sureAt   time.Duration
 }
 
-// holding is the least that a disk has said it holds. Every answer since the start is a valid bound.
+// holding is the least that a disk has said it holds. Every sure answer since the start is a valid bound.
 type holding struct {
 	disk    wire.DiskID
 	highest uint64
+	unsure  bool
 }
 
 // NewFreshEnd takes metadata that was read after the moment for which the end must be fresh.
@@ -52,8 +57,8 @@ func (f *FreshEnd) Handle(e link.Event) {
 	if a == nil || f.Done {
 		return
 	}
-	if h := &f.held[e.Slot]; h.disk != a.Disk || a.Highest < h.highest {
-		*h = holding{a.Disk, a.Highest}
+	if h := &f.held[e.Slot]; h.disk != a.Disk || a.Highest < h.highest && !a.Unsure || h.unsure {
+		*h = holding{a.Disk, a.Highest, a.Unsure}
 	}
 	f.End = max(f.End, f.Meta.Committed(a.Mark))
 	f.Archived = max(f.Archived, f.Meta.Clip(a.Archived.Epoch, a.Archived.LSN))
@@ -64,15 +69,23 @@ func (f *FreshEnd) Handle(e link.Event) {
 }
 
 func (f *FreshEnd) check() {
-	bounds := make([]uint64, f.Meta.Unfilled(), len(f.held))
+	covered, everybody := votes{f.Meta.Unfilled(), f.Meta.Unfilled()}, true
 	for slot, h := range f.held {
-		if f.Meta.Member(slot, h.disk) {
-			bounds = append(bounds, h.highest)
+		member := f.Meta.Member(slot, h.disk)
+		if member && h.highest <= f.End {
+			covered.add(h.unsure)
+		} else if member || h.disk == 0 {
+			everybody = false
 		}
 	}
-	slices.Sort(bounds)
-	quorum := f.cluster.ReadQuorum()
-	f.Done = len(bounds) >= quorum && bounds[quorum-1] <= f.End
+	if covered.all < f.cluster.ReadQuorum() {
+		return
+	}
+	now := f.group.Env.Now()
+	if f.sureAt == 0 {
+		f.sureAt = now + unsureFor
+	}
+	f.Done = covered.certain(f.cluster) || everybody || now >= f.sureAt
 }
 
 // Step implements Machine.

@@ -77,7 +77,7 @@ func (s *sender) handle(e link.Event) {
 	var ack wire.Ack
 	switch {
 	case e.Message == nil:
-		f.restart(s.committed + 1)
+		s.askAgain(e.Slot) // it may have restarted, and so be unsure of its last write
 		f.down, f.timeouts, f.owedSince, f.sentAt, f.askedAt = false, 0, 0, 0, 0
 	case t == wire.TypeFenced:
 		if promise := d.LSN(); promise > s.header.Token {
@@ -88,10 +88,10 @@ func (s *sender) handle(e link.Event) {
 			f.restart(s.committed + 1)
 			f.down, f.timeouts = false, 0
 		}
-		if ack.Disk != f.disk {
-			s.replace(e.Slot, ack.Disk)
+		if f.disk != 0 && ack.Disk != f.disk {
+			s.askAgain(e.Slot)
 		}
-		f.heardAt, f.owedSince, f.watched, f.ackedMark = now, 0, ack.Watched, ack.Mark
+		f.disk, f.heardAt, f.owedSince, f.watched, f.ackedMark = ack.Disk, now, 0, ack.Watched, ack.Mark
 		s.archived = max(s.archived, ack.Archived)
 		for r := (wire.Receipt{}); r.Decode(&d); {
 			s.receipt(e.Slot, &r, now)
@@ -100,17 +100,12 @@ func (s *sender) handle(e link.Event) {
 	}
 }
 
-// replace forgets what a slot's former disk acknowledged.
-func (s *sender) replace(slot int, disk wire.DiskID) {
-	f := &s.flows[slot]
-	former := f.disk
-	if f.disk = disk; former == 0 {
-		return
-	}
+// askAgain forgets what a slot has acknowledged of the records that are not committed.
+func (s *sender) askAgain(slot int) {
 	for lsn := s.committed + 1; lsn < s.next; lsn++ {
 		s.at(lsn).acks &^= 1 << slot
 	}
-	f.restart(s.committed + 1)
+	s.flows[slot].restart(s.committed + 1)
 }
 
 func (s *sender) receipt(slot int, r *wire.Receipt, now time.Duration) {

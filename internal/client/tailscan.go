@@ -21,6 +21,21 @@ type scanned struct {
 	disk   wire.DiskID // zero until it answers
 	held   wire.Ranges
 	listed uint64 // it lacks whatever lies between from and here, and is not in held
+	unsure bool
+}
+
+// votes counts the members that say that they lack a record, slots that never had one included.
+type votes struct{ all, sure int }
+
+func (v *votes) add(unsure bool) {
+	if v.all++; !unsure {
+		v.sure++
+	}
+}
+
+// certain reports whether a read quorum lacks the record even if one unsure node has lost it.
+func (v votes) certain(c *meta.Cluster) bool {
+	return v.sure >= c.ReadQuorum() || v.all > c.ReadQuorum()
 }
 
 func (t *tailScan) add(slot int, s *wire.State) {
@@ -31,14 +46,14 @@ func (t *tailScan) add(slot int, s *wire.State) {
 	for _, r := range s.Held {
 		n.held.Add(r.From, r.To)
 	}
-	n.listed = s.Listed
+	n.listed, n.unsure = s.Listed, s.Unsure
 	t.committed = max(t.committed, t.meta.Committed(s.Mark))
 	t.archived = max(t.archived, t.meta.Clip(s.Archived.Epoch, s.Archived.LSN))
 }
 
 // end returns the last record before the first that no node has, and how many members say that they lack
 // that one. It reports false if a list is too short to tell, unless that list was asked for from there.
-func (t *tailScan) end() (end uint64, absent int, listed bool) {
+func (t *tailScan) end() (end uint64, absent votes, listed bool) {
 	next := max(t.committed+1, t.from)
 	for before := uint64(0); next != before; {
 		before = next
@@ -46,14 +61,14 @@ func (t *tailScan) end() (end uint64, absent int, listed bool) {
 			next = n.held.Missing(next)
 		}
 	}
-	absent, listed = t.meta.Unfilled(), true
+	absent, listed = votes{t.meta.Unfilled(), t.meta.Unfilled()}, true
 	for slot, n := range t.nodes {
 		switch {
 		case n.disk == 0:
 		case next >= n.listed:
 			listed = listed && next == t.from
 		case t.meta.Member(slot, n.disk):
-			absent++
+			absent.add(n.unsure)
 		}
 	}
 	return next - 1, absent, listed
@@ -80,7 +95,13 @@ func (t *tailScan) disks() []wire.DiskID {
 	return disks
 }
 
-func (t *tailScan) straggler() bool { return slices.Contains(t.disks(), 0) }
+// straggler reports whether a silent node is worth waiting for: it has never been a member,
+// or other disks have been lost and it may be one more.
+func (t *tailScan) straggler() bool {
+	disks := t.disks()
+	losses := len(t.meta.Lost) > 0 || !slices.Equal(disks, t.meta.Disks)
+	return slices.Contains(disks, 0) || losses && t.answered() < len(disks)
+}
 
 // holder returns the first slot from start on, going round, that has a record; or -1.
 func (t *tailScan) holder(lsn uint64, start int) int {

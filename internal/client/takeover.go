@@ -18,7 +18,7 @@ type Goal int
 
 // The goals.
 const (
-	Open    Goal = iota // for writing; needs a write quorum
+	Open    Goal = iota // for writing; needs a write quorum, and only closes a log that may have a hole
 	Close               // needs only a read quorum
 	Delete              // likewise
 	Salvage             // close at what the answering nodes hold, quorum or not
@@ -48,9 +48,10 @@ const (
 const (
 	// stalledAfter is how long copying may stand still before the takeover looks at the nodes afresh.
 	stalledAfter = time.Second
-	// stragglerWait is how long an opening writer waits for a node that has never been a member,
-	// which saves admitting it a moment later.
+	// stragglerWait is how long an opening writer waits for a node that may have a new disk.
 	stragglerWait = 100 * time.Millisecond
+	// unsureWait is how long a takeover waits for more nodes if the tail's end rests on one that is unsure.
+	unsureWait = time.Second
 	// salvageWait is how long a salvage waits for nodes that do not answer.
 	salvageWait = 3 * time.Second
 )
@@ -73,6 +74,7 @@ type Takeover struct {
 	call    storeCall
 	phase   phase
 	since   time.Duration // when the phase began or last made progress
+	sureAt  time.Duration // when the word of unsure nodes will do
 
 	token    uint64
 	survey   *Survey
@@ -222,7 +224,7 @@ func (t *Takeover) scan() time.Duration {
 	now, goal := t.group.Env.Now(), t.claim.Goal
 	end, absent, listed := t.tail.end()
 	answered := t.tail.answered()
-	t.End, t.Members = end, absent
+	t.End, t.Members = end, absent.all
 	waited, patience := now-t.since, stalledAfter
 
 	var settled bool
@@ -233,8 +235,16 @@ func (t *Takeover) scan() time.Duration {
 		t.listFrom(end + 1)
 	case goal >= Salvage:
 		settled, patience = answered == t.group.Nodes || waited >= salvageWait, salvageWait
+	case absent.all < t.cluster.ReadQuorum():
+	case absent.certain(t.cluster) || answered == t.group.Nodes:
+		settled = true
 	default:
-		settled = absent >= t.cluster.ReadQuorum()
+		if t.sureAt == 0 {
+			t.sureAt = now + unsureWait
+		}
+		if settled = now >= t.sureAt; !settled {
+			return min(t.survey.Step(), t.sureAt)
+		}
 	}
 	if goal == Open && settled {
 		if settled = answered >= t.cluster.WriteQuorum; settled && t.tail.straggler() {
@@ -335,7 +345,7 @@ func (t *Takeover) repairTail() time.Duration {
 
 func (t *Takeover) decide() {
 	span, disks, archived, goal := meta.Span{First: t.End + 1, Epoch: t.token}, t.tail.disks(), t.tail.archived, t.claim.Goal
-	lossy := goal == Salvage && t.Members < t.cluster.ReadQuorum()
+	lossy, quorum := goal == Salvage && t.Members < t.cluster.ReadQuorum(), t.cluster.WriteQuorum
 	var thin uint64
 	if goal == Close && (t.Meta.Closed || t.Meta.Thin != 0) {
 		thin = t.Meta.Thin
@@ -352,8 +362,18 @@ func (t *Takeover) decide() {
 		if lossy {
 			l.Voids = append(l.Voids, wire.Mark{Epoch: l.Last().Epoch, LSN: span.First - 1})
 		}
+		switch goal {
+		case Open:
+			l.ClearThin() // the claim waited for that
+		case Salvage:
+			l.Safe = span.First - 1
+		default:
+		}
 		l.Begin(span, disks, archived)
-		l.Closed, l.Deleted, l.Thin = goal != Open, goal == Delete, thin
+		if l.Thin = l.Endangered(quorum); l.Thin == 0 || thin != 0 && thin < l.Thin {
+			l.Thin = thin
+		}
+		l.Closed, l.Deleted = goal != Open || l.Thin != 0, goal == Delete
 		return true, nil
 	}
 	t.enter(deciding)
@@ -364,7 +384,7 @@ func (t *Takeover) decided(l *meta.Log, err error) {
 		return
 	}
 	t.Meta = l
-	if t.claim.Goal != Open {
+	if l.Closed {
 		announce(t.group, l.Mark())
 	}
 }

@@ -47,11 +47,7 @@ type Writer struct {
 	call      storeCall
 	admission func(*meta.Log) (bool, error) // decided on, but not yet known to be stored
 	checkAt   time.Duration
-
-	// For each slot, the last record that may have counted on a disk that is lost; and the
-	// record up to which that does not matter, being archived or an earlier writer's.
-	lost [wire.MaxNodes]uint64
-	safe uint64
+	thin      uint64 // while commits are paused, the first record that may have lost every copy
 }
 
 // NewWriter starts from any version of the log's metadata.
@@ -101,7 +97,7 @@ func (w *Writer) Endangered() uint64 {
 	if !w.out.paused {
 		return 0
 	}
-	return w.safe + 1
+	return w.thin
 }
 
 // Cached returns a committed record that is still in memory. It is valid until the next call on the writer.
@@ -201,7 +197,7 @@ func (w *Writer) startReopen(now time.Duration) {
 
 func (w *Writer) tookOver(now time.Duration) {
 	t, out := w.takeover, &w.out
-	if t.Overtaken() {
+	if t.Overtaken() || t.Err == nil && t.Meta.Closed {
 		w.Meta = t.Meta
 		w.startReopen(now)
 		return
@@ -214,10 +210,7 @@ func (w *Writer) tookOver(now time.Duration) {
 			w.Meta.Name, t.End, out.committed, out.released)
 		return
 	}
-	if w.token == 0 || out.paused {
-		w.safe, out.paused = t.End, false
-	}
-	w.Meta, w.token, w.takeover, w.admission = t.Meta, t.Meta.WriterToken, nil, nil
+	w.Meta, w.token, w.takeover, w.admission, out.paused = t.Meta, t.Meta.WriterToken, nil, nil, false
 	w.checkAt = now + heardWithin
 	out.start(t.token, t.token, t.End, w.cluster.WriteQuorum, t.Meta.Disks)
 	out.header.Flush = t.End
@@ -285,17 +278,18 @@ func (w *Writer) planAdmission() {
 			if disks == nil {
 				disks = slices.Clone(out.members)
 			}
-			if out.members[slot] != 0 {
-				w.lost[slot] = out.committed
-			}
 			disks[slot], out.members[slot] = disk, 0
 		}
 	}
 	if disks == nil {
 		return
 	}
-	w.pauseIfEndangered()
-	span, archived, thin := meta.Span{First: out.committed + 1, Epoch: out.epoch}, out.archived, w.Endangered()
+	// Commits stop once a write quorum of disks is lost under unarchived records.
+	// Those may be gone, and what is acknowledged above a hole can never be replayed.
+	span, archived, next := meta.Span{First: out.committed + 1, Epoch: out.epoch}, out.archived, *w.Meta
+	next.Begin(span, disks, archived)
+	thin := next.Endangered(w.cluster.WriteQuorum)
+	w.thin, out.paused = thin, thin != 0
 	w.admission = func(l *meta.Log) (bool, error) {
 		if l.Token != span.Epoch {
 			return false, errFenced(l)
@@ -309,19 +303,6 @@ func (w *Writer) planAdmission() {
 	}
 }
 
-// pauseIfEndangered stops commits once a write quorum of disks is lost under unarchived records.
-// Those may be gone, and what is acknowledged above a hole can never be replayed.
-func (w *Writer) pauseIfEndangered() {
-	w.safe = max(w.safe, min(w.out.archived, w.out.committed))
-	lost := 0
-	for _, last := range w.lost {
-		if last > w.safe {
-			lost++
-		}
-	}
-	w.out.paused = lost >= w.cluster.WriteQuorum
-}
-
 // awaitArchive ends the pause once the nodes that are left have archived all that is committed.
 func (w *Writer) awaitArchive() time.Duration {
 	l, token := w.Meta, w.out.epoch
@@ -331,13 +312,13 @@ func (w *Writer) awaitArchive() time.Duration {
 				return false, errFenced(l)
 			}
 			thin, err := l.Thin, checkThin(ctx, s, l)
-			l.Thin = 0
+			l.ClearThin()
 			return thin != 0, err
 		})
 		return err
 	}, func(err error) {
 		if !w.storeFailed(err) {
-			w.Meta, w.safe, w.out.paused = l, w.out.committed, false
+			w.Meta, w.out.paused = l, false
 			w.out.advance()
 		}
 	})

@@ -45,6 +45,8 @@ type WAL struct {
 	Pool  *Pool
 	// Loss says what damage made the disk get a new ID, if any did.
 	Loss string
+	// Resumed means that the disk had this ID before, so that a node may have vouched for what is on it.
+	Resumed bool
 }
 
 // found is a valid batch, wherever it lies.
@@ -108,7 +110,7 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 			}
 		}
 	}
-	o.Disk, o.Pool.manifest = o.m.Disk, o.m
+	o.Disk, o.Pool.manifest, o.Resumed = o.m.Disk, o.m, o.stored != nil && o.Loss == ""
 	if err := o.fillPool(); err != nil {
 		return nil, err
 	}

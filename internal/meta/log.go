@@ -36,6 +36,10 @@ type Log struct {
 	// the log, or a write quorum of disks was lost. No writer commits above it until the archive has them all.
 	Thin  uint64      `json:"thin,omitempty"`
 	Voids []wire.Mark `json:"voids,omitempty"`
+	// Lost is, for each slot, the last record that may have counted on a disk that it no longer has.
+	// That does not matter up to Safe: those records were found in the archive, or a salvage gave them up.
+	Lost []uint64 `json:"lost,omitempty"`
+	Safe uint64   `json:"safe,omitempty"`
 
 	First    uint64 `json:"first"`    // the trim point
 	Archived uint64 `json:"archived"` // the archive has no hole from First to here

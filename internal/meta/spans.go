@@ -21,6 +21,7 @@ func (l *Log) consistent() bool {
 		}
 	}
 	return len(l.Spans) > 0 && len(l.Disks) > 0 && len(l.Disks) <= wire.MaxNodes && l.ID != wire.LogID{} &&
+		(len(l.Lost) == 0 || len(l.Lost) == len(l.Disks)) && l.Safe < wire.MaxLSN &&
 		l.First > 0 && l.First <= wire.MaxLSN && l.Archived < wire.MaxLSN && l.Token < wire.MaxLSN && l.WriterToken <= l.Token
 }
 
@@ -84,14 +85,50 @@ func (l *Log) Unfilled() (n int) {
 	return n
 }
 
+func (l *Log) safe() uint64 { return max(l.Safe, l.Archived, l.First-1) }
+
+// Endangered returns the first record that may have lost every copy, because a write quorum
+// of disks was replaced before it was known to be archived; or zero.
+func (l *Log) Endangered(writeQuorum int) uint64 {
+	lost := 0
+	for _, last := range l.Lost {
+		if last > l.safe() {
+			lost++
+		}
+	}
+	if lost < writeQuorum {
+		return 0
+	}
+	return l.safe() + 1
+}
+
+// ClearThin notes that the archive has been found to hold all from Thin up to the last span.
+func (l *Log) ClearThin() {
+	if l.Thin != 0 && l.Thin <= l.safe()+1 {
+		l.Safe = l.Mark().LSN
+	}
+	l.Thin = 0
+}
+
 // Begin adds the last span, and forgets those that are empty, repeat their epoch, or
 // hold only archived or trimmed records. That bounds the list by what the nodes hold.
+// It changes no slice in place, so it may be tried on a shallow copy.
 func (l *Log) Begin(s Span, disks []wire.DiskID, archived uint64) {
 	l.Archived = max(l.Archived, min(archived, s.First-1))
-	spans := slices.DeleteFunc(l.Spans, func(o Span) bool { return o.First >= s.First })
+	spans := slices.DeleteFunc(slices.Clone(l.Spans), func(o Span) bool { return o.First >= s.First })
 	spans = append(slices.CompactFunc(spans, func(a, b Span) bool { return a.Epoch == b.Epoch }), s)
 	for len(spans) > 1 && spans[1].First <= max(l.Archived+1, l.First) {
 		spans = spans[1:]
 	}
-	l.Spans, l.Disks = spans, slices.Clone(disks)
+	lost := make([]uint64, len(l.Disks))
+	copy(lost, l.Lost)
+	for slot, disk := range l.Disks {
+		if disk != 0 && disk != disks[slot] {
+			lost[slot] = s.First - 1
+		}
+	}
+	if !slices.ContainsFunc(lost, func(last uint64) bool { return last > l.safe() }) {
+		lost = nil
+	}
+	l.Spans, l.Disks, l.Lost = spans, slices.Clone(disks), lost
 }

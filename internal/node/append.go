@@ -46,7 +46,9 @@ func (w *Worker) appendRecords(l *log, s *session, msg []byte, mayRelay bool) {
 	}
 	l.flush.through = max(l.flush.through, m.Flush)
 	// The watermark counts even if the records are refused: it is what frees the room for them.
-	w.learn(l, m.Mark)
+	if w.learn(l, m.Mark); m.Mark.Epoch == l.unsure {
+		l.unsure = 0
+	}
 	w.wake()
 
 	r := receipt{Receipt: wire.Receipt{Packet: m.Packet}, log: l, session: s, token: m.Token}

@@ -26,6 +26,7 @@ type log struct {
 
 	promise uint64
 	mark    wire.Mark
+	unsure  uint64 // the epoch that was open when the node first read the metadata, until its writer is heard
 	// The positions below hold for the epochs up to known, the last one in the spans.
 	known    uint64
 	visible  uint64 // committed, and the spans say whose record counts
@@ -173,6 +174,9 @@ func (w *Worker) applyMeta(l *log, m *meta.Log, err error) bool {
 	}
 	if m.Token > l.promise {
 		l.promise, l.writerAt = m.Token, w.env.Now()
+	}
+	if l.meta == nil && !m.Closed && w.node.resumed {
+		l.unsure = m.Last().Epoch
 	}
 	l.meta, l.known = m, m.Last().Epoch
 	l.archived = max(l.archived, m.Archived, m.First-1)

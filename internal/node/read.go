@@ -39,6 +39,7 @@ func (w *Worker) probe(l *log, s *session, d *wire.Decoder) {
 	}
 	if l != w.self {
 		w.needEpoch(l, m.Epoch)
+		state.Unsure = l.unsure != 0 && l.unsure == m.Epoch
 		// Up to the watermark a record is committed, whether or not it is still here.
 		if l.mark.Epoch >= m.Epoch {
 			state.Highest = l.mark.LSN

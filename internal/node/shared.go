@@ -69,6 +69,7 @@ type Node struct {
 	Pool    *diskwal.Pool // nil in memory-only mode
 	Workers []*Worker
 
+	resumed   bool // the disk kept its ID from an earlier life
 	peerDisks [wire.MaxNodes]atomic.Uint64
 	// snapshots counts the losses of peers after which all that is held must be archived.
 	snapshots atomic.Uint64

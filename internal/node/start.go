@@ -109,7 +109,7 @@ func (r *Recovery) Start(wal *diskwal.WAL, workers int, env func(worker int) Env
 	n := &Node{Config: r.config, owners: map[wire.LogID]int{}}
 	rings := make([]*diskwal.Ring, workers)
 	if wal != nil {
-		n.Disk, n.Pool, rings = wal.Disk, wal.Pool, wal.Rings
+		n.Disk, n.Pool, n.resumed, rings = wal.Disk, wal.Pool, wal.Resumed, wal.Rings
 	}
 	for i, ring := range rings {
 		w := &Worker{node: n, env: env(i), index: i, ring: ring, logs: map[wire.LogID]*log{}}

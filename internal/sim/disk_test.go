@@ -41,6 +41,62 @@ func TestDamagedDiskNeverVotesAbsent(t *testing.T) {
 	}
 }
 
+func TestDamageThatPassesForACrashLosesNothingWhileTheOtherCopyAnswers(t *testing.T) {
+	for name, check := range map[string]func(*scene){
+		"takeover":  func(s *scene) { s.opensAt(s.begin(W2), 5) },
+		"fresh end": func(s *scene) { s.endsAt(5) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(s *scene) {
+				w := s.first(4)
+				s.commitOn(w, A, B)
+				w.dead = true
+				s.loseLastBatch(A)
+				for _, host := range []int{W2, R} {
+					s.net.routes[B][host].delay = aWhile / 10
+				}
+				check(s)
+			})
+		})
+	}
+}
+
+func TestRestartedNodesAreBelievedIfNoOtherAnswers(t *testing.T) {
+	play(t, func(s *scene) {
+		s.first(0).dead = true
+		s.servers[B].wipe()
+		s.reboot(A, C)
+		s.splitNodes() // so that they cannot close the log
+		s.endsAt(0)
+		began := s.now
+		s.opensAt(s.begin(W2), 0)
+		s.require(s.now-began < 2*aWhile, "the takeover holds out for a second, not %v", s.now-began)
+	})
+}
+
+func TestRestartedNodeAcknowledgesAgainWhatIsNotCommitted(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(4)
+		s.strand(w, A)
+		s.loseLastBatch(A)
+		s.run(aWhile)
+		s.only(W1, A, B)
+		s.await("it commits", func() bool { return w.Committed() == 5 })
+		s.require(s.state(A).Highest == 5, "A has the record again")
+	})
+}
+
+// loseLastBatch restarts a node with the one kind of damage that it cannot notice.
+func (s *scene) loseLastBatch(slot int) {
+	n := s.servers[slot]
+	id, last := n.node.Disk, n.disk.last[0]
+	n.cutPower()
+	n.disk.files[last.File][last.Offset+50] ^= 1
+	delete(s.holdings, id)
+	n.start()
+	s.require(n.node.Disk == id && s.state(slot).Highest == 4, "the disk keeps its ID, and not record 5")
+}
+
 func TestTornWriteIsNoLoss(t *testing.T) {
 	play(t, func(s *scene) {
 		w := s.first(1)
@@ -188,6 +244,63 @@ func TestLiveWriterDoesNotCommitAboveRecordsThatLostEveryCopy(t *testing.T) {
 				c := s.log.newCloser(W3, client.Salvage)
 				s.await("the log is salvaged", func() bool { return c.Done })
 				s.commit(s.opensAt(s.begin(W4), c.End), 1)
+			})
+		})
+	}
+}
+
+func TestNextWriterDoesNotCommitAboveRecordsThatLostEveryCopy(t *testing.T) {
+	for name, lose := range map[string]func(*scene, *writer){
+		"the writer changes between two losses": func(s *scene, w *writer) {
+			s.replace(A)
+			s.await("A counts again", func() bool { return s.log.meta.Member(A, s.servers[A].node.Disk) })
+			w.dead = true
+			w = s.opensAt(s.begin(W2), 5)
+			s.replace(B)
+			s.await("B counts again", func() bool { return s.log.meta.Member(B, s.servers[B].node.Disk) })
+			w.put(100)
+			s.staysAt(w, 5)
+			w.dead = true
+		},
+		"a takeover admits the first": func(s *scene, w *writer) {
+			w.dead = true
+			s.replace(A)
+			s.opensAt(s.begin(W2), 5).dead = true
+			s.replace(B)
+		},
+		"the log is closed": func(s *scene, w *writer) {
+			w.Close()
+			s.await("it is closed", func() bool { return w.dead })
+			s.replace(A)
+			s.replace(B)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(s *scene) {
+				w := s.first(4)
+				s.failUploads(fails)
+				s.commitOn(w, A, B)
+				s.run(aWhile)
+				s.heal()
+				s.cut(C, A, B) // or it would fetch the record
+				lose(s, w)
+				s.heal()
+				s.store.script = nil
+				next := s.begin(W3)
+				s.run(10 * time.Second)
+				s.blocked(next)
+				next.dead = true
+				c := s.log.newCloser(W3, client.Salvage)
+				s.await("the log is salvaged", func() bool { return c.Done })
+				w = s.opensAt(s.begin(W4), c.End)
+
+				// The hole that was accepted is not held against the log when other disks go.
+				s.commit(w, 1)
+				w.Close()
+				s.await("it is closed and archived", func() bool { return w.dead && s.log.archived.Missing(w.Committed()) > w.Committed() })
+				s.replace(B)
+				s.replace(C)
+				s.commit(s.opensAt(s.begin(W1), w.Committed()), 1)
 			})
 		})
 	}

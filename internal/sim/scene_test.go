@@ -94,7 +94,7 @@ func (s *scene) opensAt(w *writer, end uint64) *writer {
 }
 
 func (s *scene) blocked(w *writer) {
-	s.run(aWhile)
+	s.run(2 * aWhile) // longer than it holds out against a node that has restarted
 	s.require(!w.opened && !w.dead, "the takeover waits")
 }
 

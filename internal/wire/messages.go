@@ -159,7 +159,10 @@ type State struct {
 	Listed      uint64 // Held is complete below this LSN
 	Subscribers uint64
 	WriterLive  bool
-	Node        Health
+	// Unsure means that the node has restarted during the asked epoch, and not heard its writer since.
+	// Damage to its last write would have passed for a crash, so it may lack a record that it acknowledged.
+	Unsure bool
+	Node   Health
 }
 
 // Health is the part of State that is about the whole node.
@@ -177,7 +180,7 @@ func (m *State) Encode(p []byte) []byte {
 		p = AppendNumbers(p, r.From, r.To-r.From)
 	}
 	return AppendNumbers(p, m.Listed, m.Subscribers, n.Workers, n.Logs, n.MemoryUsed, n.MemoryLimit, n.DiskUsed, n.DiskLimit,
-		Flags(m.WriterLive, n.Uring, n.MemoryOnly, n.Full, n.StoreFailing))
+		Flags(m.WriterLive, n.Uring, n.MemoryOnly, n.Full, n.StoreFailing, m.Unsure))
 }
 
 // Decode reads the fields.
@@ -189,7 +192,7 @@ func (m *State) Decode(d *Decoder) bool {
 	}
 	m.Listed, m.Subscribers = d.LSN(), d.LSN()
 	m.Node = Health{Workers: d.UpTo(MaxWorkers), Logs: d.LSN(), MemoryUsed: d.LSN(), MemoryLimit: d.LSN(), DiskUsed: d.LSN(), DiskLimit: d.LSN()}
-	d.Flags(&m.WriterLive, &m.Node.Uring, &m.Node.MemoryOnly, &m.Node.Full, &m.Node.StoreFailing)
+	d.Flags(&m.WriterLive, &m.Node.Uring, &m.Node.MemoryOnly, &m.Node.Full, &m.Node.StoreFailing, &m.Unsure)
 	d.Require(m.Disk != 0)
 	return d.OK()
 }

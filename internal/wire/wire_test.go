@@ -50,7 +50,7 @@ func drawMessages(t *rapid.T) []message {
 		&Append{token, number(), Mark{between(0, token), lsn()}, lsn(), lsn(), relay},
 		&Ack{token, disk, Mark{lsn(), lsn()}, lsn(), flag()},
 		&Probe{number(), lsn(), lsn(), lsn()},
-		&State{number(), lsn(), disk, Mark{lsn(), lsn()}, Archived{lsn(), lsn()}, lsn(), held, lsn(), lsn(), flag(), health},
+		&State{number(), lsn(), disk, Mark{lsn(), lsn()}, Archived{lsn(), lsn()}, lsn(), held, lsn(), lsn(), flag(), flag(), health},
 		&Read{number(), between(1, MaxLSN), lsn(), uint32(between(0, MaxRecord)), lsn(), lsn(), flag(), flag()},
 		&Data{number(), lsn(), Outcome(between(0, uint64(Gap))), lsn(), Archived{lsn(), lsn()}},
 		&Notice{Mark{lsn(), lsn()}, Archived{lsn(), lsn()}},
