@@ -1,6 +1,7 @@
 package btrlog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -81,7 +82,9 @@ func (l *Log) Salvage(ctx context.Context, apply bool) (Salvage, error) {
 		return Salvage{}, err
 	}
 	s := Salvage{End: LSN(t.End), Members: t.Members, Needed: l.client.cluster.ReadQuorum()}
+	disks := make([]wire.DiskID, len(before.Disks))
 	for slot, a := range t.Answers() {
+		disks[slot] = a.Disk
 		switch addr := l.client.cluster.Nodes[slot].Addr; {
 		case before.Closed:
 		case a.At == 0:
@@ -90,9 +93,13 @@ func (l *Log) Salvage(ctx context.Context, apply bool) (Salvage, error) {
 			s.Replaced = append(s.Replaced, addr)
 		}
 	}
+	after := *before // with the silent nodes gone for good
+	after.Begin(meta.Span{First: t.End + 1, Epoch: before.Last().Epoch}, disks, 0)
 	from, to := before.Thin, before.Mark().LSN
 	if s.Members < s.Needed {
 		from, to = before.Archived+1, t.Committed()
+	} else if lsn := after.Endangered(l.client.cluster.WriteQuorum); lsn != 0 {
+		from, to = min(lsn, cmp.Or(from, lsn)), t.Committed()
 	}
 	if from == 0 {
 		return s, nil

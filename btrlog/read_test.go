@@ -285,3 +285,23 @@ func TestSalvageNamesAHoleBelowTheEndAndLetsWritersGoOn(t *testing.T) {
 	_, err = log.Read(ctx, 1)
 	wantErr(t, err, btrlog.ErrDamaged)
 }
+
+func TestSalvageNamesAHoleInAClosedLog(t *testing.T) {
+	t.Parallel()
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 3, 10)
+	check(t, w.Close(ctx))
+	for i := range cluster.Nodes {
+		cluster.Wipe(i)
+	}
+	for _, o := range objects(ctx, t, log) {
+		check(t, os.Remove(pathOf(cluster, o.Key)))
+	}
+	for i := range cluster.Nodes {
+		cluster.Start(i)
+	}
+	if s := ok(log.Salvage(ctx, false)).in(t); s.End != 3 || s.Doubtful != 1 {
+		t.Fatalf("salvage reports %+v", s)
+	}
+}

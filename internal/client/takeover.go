@@ -234,7 +234,7 @@ func (t *Takeover) scan() time.Duration {
 	case !listed:
 		t.listFrom(end + 1)
 	case goal >= Salvage:
-		settled, patience = answered == t.group.Nodes || waited >= salvageWait, salvageWait
+		settled = true
 	case absent.all < t.cluster.ReadQuorum():
 	case absent.certain(t.cluster) || answered == t.group.Nodes:
 		settled = true
@@ -245,6 +245,9 @@ func (t *Takeover) scan() time.Duration {
 		if settled = now >= t.sureAt; !settled {
 			return min(t.survey.Step(), t.sureAt)
 		}
+	}
+	if goal >= Salvage && settled {
+		settled, patience = answered == t.group.Nodes || waited >= salvageWait, salvageWait
 	}
 	if goal == Open && settled {
 		if settled = answered >= t.cluster.WriteQuorum; settled && t.tail.straggler() {
