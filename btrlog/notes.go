@@ -35,13 +35,3 @@ func (l *Log) UpdateNote(ctx context.Context, key string, change func(old []byte
 	}
 	return public(err)
 }
-
-// Notes returns the notes whose keys start with prefix.
-func (l *Log) Notes(ctx context.Context, prefix string) (map[string][]byte, error) {
-	m, _ := l.known()
-	notes, err := m.Notes(ctx, l.client.store, prefix)
-	if err != nil {
-		return nil, public(err)
-	}
-	return notes, nil
-}

@@ -157,8 +157,8 @@ func TestTrimExpiresRecordsAndKeepsNotes(t *testing.T) {
 	wantErr(t, err, btrlog.ErrTrimmed)
 	expect(ctx, t, log, 25, 55, 100)
 	write(ctx, t, w, 1, 100)
-	if notes := ok(log.Notes(ctx, "k")).in(t); string(notes["kept"]) != "value" {
-		t.Fatalf("the notes are %q", notes)
+	if note := ok(log.Note(ctx, "kept")).in(t); string(note) != "value" {
+		t.Fatalf("the note is %q", note)
 	}
 	check(t, log.UpdateNote(ctx, "kept", func([]byte) ([]byte, error) { return nil, nil }))
 	if note := ok(log.Note(ctx, "kept")).in(t); note != nil {

@@ -10,10 +10,10 @@ import (
 
 // The defaults of [WriterOptions].
 const (
-	DefaultWindow      = 1024
-	DefaultWindowBytes = 8 << 20
-	DefaultSegmentSize = 16 << 20
-	DefaultCacheBytes  = 256 << 10
+	defaultWindow      = 1024
+	defaultWindowBytes = 8 << 20
+	defaultSegmentSize = 16 << 20
+	defaultCacheBytes  = 256 << 10
 )
 
 const (
@@ -28,14 +28,15 @@ type WriterOptions struct {
 	Label string
 	// IfWriterToken makes OpenWriter fail with [ErrFenced], disturbing nobody, unless [Info.WriterToken] equals it.
 	IfWriterToken *uint64
-	// Window bounds the uncommitted records, up to 2^20. The nodes also keep this many committed records
-	// in memory after archiving them, while they have room, so a larger one serves slower tail readers.
+	// Window bounds the uncommitted records, up to 2^20, and is 1024 by default. The nodes also keep this many committed
+	// records in memory after archiving them, while they have room, so a larger one serves slower tail readers.
 	Window int
-	// WindowBytes bounds the uncommitted bytes, up to 64 MiB. An empty window takes a record of any size.
+	// WindowBytes bounds the uncommitted bytes, up to 64 MiB, and is 8 MiB by default.
+	// An empty window takes a record of any size.
 	WindowBytes int
-	// SegmentSize, up to 64 MiB, is how many bytes of records fill an archive object.
+	// SegmentSize, up to 64 MiB and 16 MiB by default, is how many bytes of records fill an archive object.
 	SegmentSize int
-	// CacheBytes is how much of the latest records [Writer.Read] finds in memory. Negative means none.
+	// CacheBytes is how much of the latest records [Writer.Read] finds in memory: 256 KiB by default. Negative means none.
 	CacheBytes int
 	// Pipeline is how many small batches may be in flight. Records that come meanwhile
 	// form the next batch. The default is 1, or 4 if the cluster spans zones.
@@ -50,9 +51,9 @@ func (o WriterOptions) config(c *Client) (client.WriterConfig, error) {
 		}
 	}
 	config := client.WriterConfig{
-		Label: o.Label, IfWriterToken: o.IfWriterToken, Zone: c.options.Zone, CacheBytes: max(0, cmp.Or(o.CacheBytes, DefaultCacheBytes)),
-		Window: cmp.Or(o.Window, DefaultWindow), WindowBytes: cmp.Or(o.WindowBytes, DefaultWindowBytes),
-		SegmentSize: cmp.Or(o.SegmentSize, DefaultSegmentSize), Pipeline: cmp.Or(o.Pipeline, pipeline),
+		Label: o.Label, IfWriterToken: o.IfWriterToken, Zone: c.options.Zone, CacheBytes: max(0, cmp.Or(o.CacheBytes, defaultCacheBytes)),
+		Window: cmp.Or(o.Window, defaultWindow), WindowBytes: cmp.Or(o.WindowBytes, defaultWindowBytes),
+		SegmentSize: cmp.Or(o.SegmentSize, defaultSegmentSize), Pipeline: cmp.Or(o.Pipeline, pipeline),
 	}
 	for _, limit := range []struct {
 		name       string

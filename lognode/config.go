@@ -11,20 +11,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/btrlog/pgbtrlog/internal/defaults"
 	"github.com/btrlog/pgbtrlog/internal/meta"
 	"github.com/btrlog/pgbtrlog/internal/route"
 	"github.com/btrlog/pgbtrlog/internal/wire"
-)
-
-// The defaults of [Config].
-const (
-	DefaultMaxMemory    = 1 << 30
-	DefaultMaxLogMemory = 256 << 20
-	DefaultMaxDisk      = 2 << 30
-	DefaultPreallocate  = 256 << 20
-	DefaultFlushAge     = 30 * time.Second
-	DefaultIdleAfter    = 30 * time.Second
-	DefaultMoveAbove    = 20000
 )
 
 const (
@@ -55,15 +45,16 @@ type Config struct {
 
 	// MaxMemory and MaxLogMemory bound the records held, in all and for one log. Appends above them
 	// are refused until the archive has caught up. Repairs may take a quarter and 32 MiB more.
+	// The defaults are 1 GiB and 256 MiB.
 	MaxMemory, MaxLogMemory int64
 	// MaxDisk bounds the WAL, and is at least 48 MiB. Preallocate is how much of it is written at the
-	// start; a WAL that has to grow later competes with commits while it does.
+	// start; a WAL that has to grow later competes with commits while it does. The defaults are 2 GiB and 256 MiB.
 	MaxDisk, Preallocate int64
-	// FlushAge is how long a committed record may wait for its segment to fill before it is archived.
+	// FlushAge is how long a committed record may wait for its segment to fill before it is archived: 30 s by default.
 	FlushAge time.Duration
-	// IdleAfter is how long a log goes without a writer before it is closed, and unused before it is forgotten.
+	// IdleAfter is how long a log goes without a writer before it is closed, and unused before it is forgotten: 30 s by default.
 	IdleAfter time.Duration
-	// MoveAbove is the packets a second above which a worker hands logs to a less busy one.
+	// MoveAbove is the packets a second above which a worker hands logs to a less busy one: 20,000 by default.
 	MoveAbove int
 	// MTU bounds IP packets to peers. Zero means the route's.
 	MTU int
@@ -73,10 +64,10 @@ type Config struct {
 
 func (c *Config) complete() error {
 	c.Workers = cmp.Or(c.Workers, min(runtime.GOMAXPROCS(0), defaultWorkers))
-	c.MaxMemory, c.MaxLogMemory = cmp.Or(c.MaxMemory, DefaultMaxMemory), cmp.Or(c.MaxLogMemory, DefaultMaxLogMemory)
-	c.MaxDisk, c.Preallocate = cmp.Or(c.MaxDisk, DefaultMaxDisk), cmp.Or(c.Preallocate, DefaultPreallocate)
-	c.FlushAge, c.IdleAfter = cmp.Or(c.FlushAge, DefaultFlushAge), cmp.Or(c.IdleAfter, DefaultIdleAfter)
-	c.MoveAbove, c.Logger = cmp.Or(c.MoveAbove, DefaultMoveAbove), cmp.Or(c.Logger, slog.Default())
+	c.MaxMemory, c.MaxLogMemory = cmp.Or(c.MaxMemory, defaults.MaxMemory), cmp.Or(c.MaxLogMemory, defaults.MaxLogMemory)
+	c.MaxDisk, c.Preallocate = cmp.Or(c.MaxDisk, defaults.MaxDisk), cmp.Or(c.Preallocate, defaults.Preallocate)
+	c.FlushAge, c.IdleAfter = cmp.Or(c.FlushAge, defaults.FlushAge), cmp.Or(c.IdleAfter, defaults.IdleAfter)
+	c.MoveAbove, c.Logger = cmp.Or(c.MoveAbove, defaults.MoveAbove), cmp.Or(c.Logger, slog.Default())
 	switch {
 	case c.Workers < 1 || c.Workers > wire.MaxWorkers:
 		return meta.Errorf(meta.ErrConfig, "a node has 1 to %d workers, not %d", wire.MaxWorkers, c.Workers)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/btrlog/pgbtrlog/internal/store"
 )
@@ -77,21 +76,4 @@ func (l *Log) UpdateNote(ctx context.Context, s store.Store, key string, change 
 		_ = s.Delete(ctx, path) // or else the next trim or delete of that name does
 	}
 	return err
-}
-
-// Notes returns the notes whose keys start with prefix.
-func (l *Log) Notes(ctx context.Context, s store.Store, prefix string) (map[string][]byte, error) {
-	notes := map[string][]byte{}
-	err := Walk(ctx, s, l.NotesDir(), "", func(o store.Object) (bool, error) {
-		key := strings.TrimPrefix(o.Key, l.NotesDir())
-		if !strings.HasPrefix(key, prefix) || !plainName(key, maxNoteKey) {
-			return true, nil
-		}
-		value, err := l.Note(ctx, s, key)
-		if value != nil {
-			notes[key] = value
-		}
-		return true, err
-	})
-	return notes, err
 }
