@@ -230,3 +230,20 @@ func TestRestoreFromTheArchiveAlone(t *testing.T) {
 	// Whether the last commit was archived is up to the nodes. Those before it were.
 	restored.WaitFor("select count(*) >= 2 from t")
 }
+
+func TestRestoreRefusesALogThatEndsBeforeTheBackupOnAllVersions(t *testing.T) {
+	t.Parallel()
+	a := startArchived(t, "", testbed.PostgresOptions{})
+	addRows(a.primary, 1)
+	a.sink.Stop()
+	a.startSink(a.primary, "--log", "newer")
+	addRows(a.primary, 1)
+	backup := a.primary.Backup()
+	addRows(a.primary, 1)
+
+	stale := launched(backup.Recovery(a.restoreCommand()))
+	wantAborted(t, stale, "never received", "check --log", "--stop-at-missing")
+	stale.Configure(testbed.Setting("restore_command", a.restoreCommand("--log", "newer")))
+	wantRecovered(t, stale, 3)
+	wantRecovered(t, backup.Recovery(a.restoreCommand("--stop-at-missing")), 2)
+}

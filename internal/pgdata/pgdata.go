@@ -17,17 +17,33 @@ import (
 )
 
 // SystemID returns the system ID of a data directory, which is the first field of its control file.
-func SystemID(dir string) (uint64, error) {
+func SystemID(dir string) (id uint64, err error) {
+	err = readControl(dir, &id)
+	return id, err
+}
+
+// Checkpoint returns where the latest checkpoint in a data directory's control file begins.
+func Checkpoint(dir string) (pgwal.Timeline, pgwal.Pos, error) {
+	// The same in PostgreSQL 14 to 18.
+	var control struct {
+		_        [40]byte
+		Redo     pgwal.Pos
+		Timeline pgwal.Timeline
+	}
+	err := readControl(dir, &control)
+	return control.Timeline, control.Redo, err
+}
+
+func readControl(dir string, start any) error {
 	f, err := os.Open(filepath.Join(dir, "global", "pg_control"))
 	if err != nil {
-		return 0, err
+		return err
 	}
 	defer f.Close()
-	var id uint64
-	if err := binary.Read(f, binary.LittleEndian, &id); err != nil {
-		return 0, fmt.Errorf("read %s: %w", f.Name(), err)
+	if err := binary.Read(f, binary.LittleEndian, start); err != nil {
+		return fmt.Errorf("read %s: %w", f.Name(), err)
 	}
-	return id, nil
+	return nil
 }
 
 // maxLabelSize is far above any real backup_label, whose free text is 1 kB at most.

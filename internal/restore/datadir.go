@@ -84,8 +84,14 @@ func (d dataDir) noteAnswer(history bool) {
 
 func (d dataDir) missedWAL() bool { return exists(d.scratch(outageMark)) }
 
+// recoversToTheEnd reports whether the server promotes by itself where the WAL ends.
+func (d dataDir) recoversToTheEnd() bool {
+	return d.path != "" && !d.standby && exists(filepath.Join(d.path, recoverySignal))
+}
+
+// leavingRecovery knows that a standby with both signal files may keep recovery.signal when it is promoted.
 func (d dataDir) leavingRecovery() bool {
-	return d.path != "" && !d.standby && !exists(filepath.Join(d.path, recoverySignal))
+	return d.path != "" && !d.standby && (d.missedWAL() || !d.recoversToTheEnd())
 }
 
 // putBack creates a signal file because of cause, and returns cause.

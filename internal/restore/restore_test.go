@@ -238,6 +238,42 @@ func TestFilesInPgWalAreRespected(t *testing.T) {
 	s.wantAbort("00000003.history", "another branch")
 }
 
+func TestALogThatNeverReachedTheDataDirectoryProvesNoEnd(t *testing.T) {
+	_, sink, s := start(t)
+	first := waltest.New().Grow(2*seg + seg/2)
+	second, fork := first.Fork(2, 2*seg+seg/4)
+	third, _ := second.Grow(4*seg).Fork(4, 3*seg+seg/2)
+	sink.Store(second, 2*seg, 4*seg)
+	sink.Store(third.Grow(5*seg), 3*seg, 4*seg+1000)
+	s.write("recovery.signal", nil)
+	checkpointAt := func(timeline pgwal.Timeline, redo pgwal.Pos) {
+		control := append(binary.LittleEndian.AppendUint64(nil, waltest.Identity.SystemID), make([]byte, 32)...)
+		control = binary.LittleEndian.AppendUint64(control, uint64(redo))
+		s.write("global/pg_control", binary.LittleEndian.AppendUint32(control, uint32(timeline)))
+	}
+	wantEnd := func() {
+		t.Helper()
+		s.wantSegment(third, 4*seg, 4*seg+1000)
+		s.wantError(name(4, 5*seg), restore.ErrNoFile)
+	}
+	// Before the log began, in a child's copy, on an abandoned branch, and just before the end.
+	for redo, timeline := range map[pgwal.Pos]pgwal.Timeline{seg: 1, fork - 8: 1, 4*seg - 8: 2, 4*seg + 992: 4} {
+		checkpointAt(timeline, redo)
+		wantEnd()
+	}
+	// On a deposed primary, on a timeline that the log skipped or has not met, and past the end.
+	for redo, timeline := range map[pgwal.Pos]pgwal.Timeline{fork + 8: 1, 4*seg + 8: 2, 3 * seg: 3, 4 * seg: 5, 4*seg + 1000: 4, 9 * seg: 4} {
+		checkpointAt(timeline, redo)
+		s.wantAbort(name(4, 4*seg), "check --log")
+		s.wantAbort(name(4, 5*seg), "check --log")
+	}
+	s.StopAtMissing = true
+	wantEnd()
+	s.StopAtMissing = false
+	s.write("standby.signal", nil) // a standby may be ahead, and waits for the log
+	wantEnd()
+}
+
 func TestPromotionAfterAnOutage(t *testing.T) {
 	cluster, sink, _ := start(t)
 	sink.Store(waltest.New().Grow(seg+1000), seg, seg+1000)
@@ -245,6 +281,9 @@ func TestPromotionAfterAnOutage(t *testing.T) {
 	for calls, stopped := range map[string]bool{"SHSSH": false, "hssh": true, "HsSH": true, "hsSH": true, "shHSSH": false, "HSHsSSH": true} {
 		s := newServer(t, cluster.Store, "wal")
 		s.write("standby.signal", nil)
+		if calls[0] == 'H' {
+			s.write("recovery.signal", nil) // of the two, a promotion may remove only standby.signal
+		}
 		open := s.Open
 		for _, call := range calls {
 			s.Open = open

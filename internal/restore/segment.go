@@ -1,11 +1,13 @@
 package restore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 
+	"github.com/btrlog/pgbtrlog/internal/pgdata"
 	"github.com/btrlog/pgbtrlog/internal/pgwal"
 	"github.com/btrlog/pgbtrlog/walsource"
 )
@@ -20,7 +22,7 @@ func (c *call) serveSegment(ctx context.Context, snapshot *walsource.Snapshot) e
 	c.prepareNext(snapshot, next)
 	stream, err := openStream(ctx, snapshot, from, next.Pos, c.advance)
 	if err != nil {
-		return c.decline(snapshot, from, err)
+		return cmp.Or(c.acceptEnd(ctx, snapshot, from, err), ErrNoFile)
 	}
 	defer stream.reader.Close()
 	out, err := createFile(c.Dest)
@@ -29,16 +31,14 @@ func (c *call) serveSegment(ctx context.Context, snapshot *walsource.Snapshot) e
 	}
 	defer out.discard()
 	if err := stream.copySegment(ctx, out); err != nil {
-		return c.servePartial(snapshot, from, out, int64(stream.at.Pos-start), err)
+		return c.servePartial(ctx, snapshot, from, out, int64(stream.at.Pos-start), err)
 	}
 	return out.publish()
 }
 
 // servePartial pads a segment of which the log gave only n bytes, if the WAL may end there.
-func (c *call) servePartial(snapshot *walsource.Snapshot, start walsource.Point, out *file, n int64, cause error) error {
-	if errors.Is(cause, io.EOF) {
-		c.reportArchiveEnd(snapshot, start)
-	} else if err := c.acceptMissing(snapshot, start, cause); err != nil {
+func (c *call) servePartial(ctx context.Context, snapshot *walsource.Snapshot, start walsource.Point, out *file, n int64, cause error) error {
+	if err := c.acceptEnd(ctx, snapshot, start, cause); err != nil {
 		return err
 	}
 	if n == 0 || c.localIsLonger(out, n) {
@@ -51,14 +51,48 @@ func (c *call) servePartial(snapshot *walsource.Snapshot, start walsource.Point,
 	return out.publish()
 }
 
-// decline answers for a segment of which the log has nothing.
-func (c *call) decline(snapshot *walsource.Snapshot, start walsource.Point, cause error) error {
-	if errors.Is(cause, walsource.ErrAbsent) {
-		c.reportArchiveEnd(snapshot, start)
-	} else if err := c.acceptMissing(snapshot, start, cause); err != nil {
+// acceptEnd returns nil if PostgreSQL may be told that the log has no more of a segment.
+func (c *call) acceptEnd(ctx context.Context, snapshot *walsource.Snapshot, start walsource.Point, cause error) error {
+	if cause != io.EOF && !errors.Is(cause, walsource.ErrAbsent) { //nolint:errorlint // only the reader's own io.EOF is an end
+		return c.acceptMissing(snapshot, start, cause)
+	}
+	c.reportArchiveEnd(snapshot, start)
+	return c.checkReached(ctx, snapshot)
+}
+
+// checkReached refuses a log that never got as far as the data directory's checkpoint. Its end then
+// proves nothing: the commits since may be in another log, and a backup with WAL of its own would open
+// without them. A standby may be ahead of the log, since it waits for it.
+func (c *call) checkReached(ctx context.Context, snapshot *walsource.Snapshot) error {
+	if !c.data.recoversToTheEnd() || c.ArchiveOnly {
+		return nil
+	}
+	timeline, redo, err := pgdata.Checkpoint(c.data.path)
+	checkpoint := walsource.Point{Timeline: timeline, Pos: redo}
+	if err != nil || reached(ctx, snapshot, checkpoint) {
 		return err
 	}
-	return ErrNoFile
+	lack := fmt.Sprintf("the log ends at %v, and never received this data directory's checkpoint at %v", snapshot.End(), checkpoint)
+	if !c.StopAtMissing {
+		return fmt.Errorf("%s, so later commits may be elsewhere: check --log and --store; if no other log has them, "+
+			"as when the sink had stopped, --stop-at-missing recovers what pg_wal holds", lack)
+	}
+	c.Logger.Warn("recovery ends with what pg_wal holds, as --stop-at-missing allows", "error", lack)
+	return nil
+}
+
+// reached reports whether p lies in the past of the log's end, or on a branch that the log has held.
+func reached(ctx context.Context, snapshot *walsource.Snapshot, p walsource.Point) bool {
+	end := snapshot.End()
+	file, _ := snapshot.History(end.Timeline)
+	if history, _ := pgwal.ParseHistory(end.Timeline, file); p.Pos < end.Pos && history.TimelineAt(end.Timeline, p.Pos) == p.Timeline {
+		return true
+	}
+	reader, err := snapshot.Read(ctx, p, p.Pos+1)
+	if err == nil {
+		_ = reader.Close()
+	}
+	return !errors.Is(err, walsource.ErrAbsent)
 }
 
 // acceptMissing returns nil if the operator has chosen to end recovery where WAL is missing, and
