@@ -95,20 +95,23 @@ func TestSinkNeverSkipsRemovedWALSilentlyVersions(t *testing.T) {
 
 func TestSinkRefusesATimelineThatDropsCommits(t *testing.T) {
 	t.Parallel()
-	r := quickSinkRig(t)
+	r := newSinkRig(t, testbed.ClusterOptions{}, testbed.PostgresOptions{Settings: []string{"max_prepared_transactions = 1"}})
 	r.mark(r.primary, "kept")
+	r.primary.Exec("begin; insert into marks values ('undone'); prepare transaction 'p'")
+	r.primary.Exec("select pg_switch_wal()") // PostgreSQL cannot replay past a fork in the same segment
 	fork := testbed.Query[string](r.primary, "select pg_create_restore_point('good')::text")
+	r.primary.Exec("rollback prepared 'p'") // acknowledged like a commit
 	for i := range 3 {
 		r.mark(r.primary, fmt.Sprint("dropped", i))
 		r.primary.Exec("select pg_switch_wal()")
 	}
 	r.awaitCaughtUp(r.primary)
 	past := r.restore("recovery_target_name = 'good'")
-	r.turnsAway(past, sinkRefused, fork, "drop 3 commits", "live sink", "btrlog fence")
+	r.turnsAway(past, sinkRefused, fork, "drop 4 commits", "live sink", "btrlog fence")
 
 	r.command("fence").MustRun(t)
 	r.exits(r.sink.Wait(), sinkDeposed)
-	r.turnsAway(past, sinkRefused, fork, r.view().End.Pos.String(), "drop 3 commits", "--allow-rewind")
+	r.turnsAway(past, sinkRefused, fork, r.view().End.Pos.String(), "drop 4 commits", "--allow-rewind")
 	r.sink = r.startSink(past.ConnInfo(), "--allow-rewind")
 	r.mark(past, "second")
 	r.wantMarks(r.restore(), "kept second")
@@ -119,7 +122,7 @@ func TestSinkRefusesATimelineThatDropsCommits(t *testing.T) {
 	r.command("fence").MustRun(t)
 	past.Destroy()
 	earlier := r.restore("recovery_target = immediate")
-	r.turnsAway(earlier, sinkRefused, "timeline 3", "drop 3 commits")
+	r.turnsAway(earlier, sinkRefused, "timeline 3", "drop 4 commits")
 	r.startSink(earlier.ConnInfo(), "--allow-rewind")
 	r.mark(earlier, "third")
 	r.wantMarks(r.restore(), "third")

@@ -134,11 +134,13 @@ func countCommits(ctx context.Context, view *pglog.View, logged path, after pgwa
 	}
 	deadline, errEnough := time.Now().Add(countTime), errors.New("enough")
 	for _, s := range logged {
+		unseen := s.end - min(max(after, s.begin), s.end) // what is left lies in a gap, or before the log began
 		for _, run := range view.Runs {
 			begin, end := max(after, s.begin, run.Start), min(s.end, run.End)
 			if run.Timeline != s.timeline || begin >= end {
 				continue
 			}
+			unseen -= end - begin
 			from := pglog.Point{Timeline: run.Timeline, Pos: view.SegmentSize.Start(begin)}
 			if from.Compare(oldest) < 0 {
 				count.partial = true
@@ -152,7 +154,7 @@ func countCommits(ctx context.Context, view *pglog.View, logged path, after pgwa
 					return errEnough
 				}
 				return parser.Write(piece.Data, func(r pgwal.Record) {
-					if (r.Commit || r.Prepare) && r.End > begin {
+					if (r.Commit || r.TwoPhase) && r.End > begin {
 						count.n++
 					}
 				})
@@ -165,6 +167,7 @@ func countCommits(ctx context.Context, view *pglog.View, logged path, after pgwa
 				return count, err
 			}
 		}
+		count.partial = count.partial || unseen > 0
 	}
 	return count, nil
 }

@@ -34,6 +34,7 @@ const (
 	infoCommit         = 0x00
 	infoPrepare        = 0x10
 	infoCommitPrepared = 0x30
+	infoAbortPrepared  = 0x40
 )
 
 var (
@@ -53,7 +54,7 @@ type Config struct {
 type Record struct {
 	Start, End Pos       // End is aligned, as in pg_last_wal_replay_lsn
 	Commit     bool      // a commit, of a prepared transaction or a plain one
-	Prepare    bool      // PREPARE TRANSACTION, which clients wait for as for a commit
+	TwoPhase   bool      // PREPARE TRANSACTION or ROLLBACK PREPARED, which clients wait for as for a commit
 	Time       time.Time // of a commit
 }
 
@@ -265,8 +266,8 @@ func (p *Parser) finishRecord(visit func(Record)) {
 		p.skipTo = p.cfg.SegmentSize.Next(r.End - 1)
 	case manager == managerXact && (info&0x70 == infoCommit || info&0x70 == infoCommitPrepared):
 		r.Commit, r.Time = true, commitTime(top[recordHeader:])
-	case manager == managerXact && info&0x70 == infoPrepare:
-		r.Prepare = true
+	case manager == managerXact && (info&0x70 == infoPrepare || info&0x70 == infoAbortPrepared):
+		r.TwoPhase = true
 	}
 	if visit != nil {
 		visit(r)
