@@ -51,6 +51,7 @@ const (
 	codeSlotExists    = "42710"
 	codeSlotInvalid   = "55000"
 	codeSlotBusy      = "55006"
+	codeStartingUp    = "57P03"
 	codeWALRemoved    = "58P01"
 )
 

@@ -254,7 +254,8 @@ func (s *session) begin(ctx context.Context, end pglog.Point, l leg) error {
 		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
 		return pglog.Begin(ctx, s.log, pglog.Claim{
-			Identity: p.Identity, Token: s.writer.Token(), Primary: p.end.Timeline, End: end, Next: l.from, File: l.file,
+			Identity: p.Identity, Token: s.writer.Token(), End: end, Next: l.from, File: l.file,
+			Primary: p.end.Timeline, Server: p.GlobalName(),
 		})
 	})
 	if errors.Is(err, pglog.ErrOutOfOrder) {

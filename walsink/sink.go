@@ -53,8 +53,10 @@ type Sink struct {
 	// terminal, and it does not exit over what may be a passing fault.
 	settled    bool
 	timeline   pgwal.Timeline // of the last server that the catalog accepted as the primary
-	rivalSince time.Time      // when another live sink was first seen
-	busySince  time.Time      // when the slot was first seen busy
+	started    time.Time
+	recovering bool      // a server has answered as one in recovery, so it may become the successor
+	rivalSince time.Time // when another live sink was first seen
+	busySince  time.Time // when the slot was first seen busy
 	noSQL      map[conninfo.Server]bool
 	complaint  string
 	complained time.Time
@@ -98,6 +100,7 @@ const (
 // Call it once.
 func (s *Sink) Run(ctx context.Context, client *btrlog.Client, name string) error {
 	var log *btrlog.Log
+	s.started = time.Now()
 	for delay := minRetry; ; delay = min(2*delay, maxRetry) {
 		var err error
 		var final bool
@@ -156,9 +159,10 @@ func (s *Sink) tryServers(ctx context.Context, log *btrlog.Log) (final bool, err
 		}
 		s.busySince = time.Time{}
 		// Of several hosts, one that is away may come back as the successor.
-		if session.primary == nil && len(s.servers) == 1 && !errors.Is(err, errStandby) && s.timelineIsOver(ctx, log) {
-			return true, failf(ErrDeposed, "timeline %d has been fenced or has a successor, and its primary, %v, is away (%v); start a sink for the new primary",
-				s.timeline, at, err)
+		if session.primary == nil && len(s.servers) == 1 {
+			if deposed := s.checkAbsent(ctx, log, at, err); deposed != nil {
+				return true, deposed
+			}
 		}
 		if errors.Is(err, errLogGone) || errors.Is(err, btrlog.ErrVersion) {
 			return true, err
@@ -183,16 +187,41 @@ func (s *Sink) tryServers(ctx context.Context, log *btrlog.Log) (final bool, err
 	return false, errors.Join(failures...)
 }
 
-// timelineIsOver asks only the store. It is false for a sink that has met no primary yet, since
-// that one may have been started for a successor that is still recovering.
-func (s *Sink) timelineIsOver(ctx context.Context, log *btrlog.Log) bool {
-	if s.timeline == 0 {
-		return false
+// checkAbsent returns ErrDeposed if the only host, which failed with cause, is a deposed primary.
+// A sink that has not met it goes by the catalog. But a successor may have the same address, so such
+// a sink first gives it time to start, and then waits for one that is seen to recover.
+func (s *Sink) checkAbsent(ctx context.Context, log *btrlog.Log, at conninfo.Server, cause error) error {
+	if errors.Is(cause, errStandby) || hasCode(cause, codeStartingUp) {
+		s.recovering = true
+		return nil
 	}
+	if s.timeline == 0 && (s.recovering || time.Since(s.started) < s.opts.PrimaryTimeout) {
+		return nil
+	}
+	catalog := peekCatalog(ctx, log)
+	timeline := cmp.Or(s.timeline, catalog.TimelineOf(at.GlobalName()))
+	if !isOver(catalog, timeline) {
+		return nil
+	}
+	return failf(ErrDeposed, "timeline %d has been fenced or has a successor, and its primary, %v, is away (%v); start a sink for the new primary once that runs",
+		timeline, at, cause)
+}
+
+// timelineIsOver asks only the store. It is false for a sink that has met no primary yet.
+func (s *Sink) timelineIsOver(ctx context.Context, log *btrlog.Log) bool {
+	return s.timeline != 0 && isOver(peekCatalog(ctx, log), s.timeline)
+}
+
+func isOver(c pglog.Catalog, t pgwal.Timeline) bool {
+	return t != 0 && (c.Ended >= t || newestTimeline(c) > t)
+}
+
+// peekCatalog returns an empty catalog if the store fails.
+func peekCatalog(ctx context.Context, log *btrlog.Log) pglog.Catalog {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	catalog, err := pglog.ReadCatalog(ctx, log)
-	return err == nil && (catalog.Ended >= s.timeline || newestTimeline(catalog) > s.timeline)
+	catalog, _ := pglog.ReadCatalog(ctx, log)
+	return catalog
 }
 
 // isVerdict reports whether a server has been ruled out for good.

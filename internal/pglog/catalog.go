@@ -50,6 +50,24 @@ type Catalog struct {
 	// Runs are in the log's order. A run is entered before its first record, so the last may
 	// be empty, and only the log knows where the last one ends. A View sorts out both.
 	Runs []Run
+	// Servers are the latest primaries that sinks attached to, oldest first, each named once.
+	Servers []Server
+}
+
+// Server lets a restarted sink tell that its primary was deposed, even if that does not answer.
+type Server struct {
+	Name     string         `json:"name"`
+	Timeline pgwal.Timeline `json:"timeline"` // its own, when a sink last attached
+}
+
+const maxServers = 16
+
+// TimelineOf returns the timeline on which a server was last the primary, or 0 if that is not known.
+func (c *Catalog) TimelineOf(name string) pgwal.Timeline {
+	if i := slices.IndexFunc(c.Servers, func(s Server) bool { return s.Name == name }); i >= 0 {
+		return c.Servers[i].Timeline
+	}
+	return 0
 }
 
 // ReadCatalog returns a log's catalog, which is zero if there is none. It needs only the store.
@@ -85,6 +103,7 @@ type Claim struct {
 	// Primary is the primary's own timeline, if later than Next's. A promoted standby that was
 	// ahead of the quorum completes its fenced parent up to the fork.
 	Primary pgwal.Timeline
+	Server  string // the primary's name; may be empty
 }
 
 // Begin enters a claim in the catalog. A sink calls it after every takeover and before every
@@ -130,6 +149,10 @@ func (c *Catalog) begin(claim Claim) error {
 	}
 	runs[len(runs)-1].End = 0
 	c.Identity, c.Token, c.Runs = id, claim.Token, runs
+	if claim.Server != "" {
+		others := slices.DeleteFunc(slices.Clone(c.Servers), func(s Server) bool { return s.Name == claim.Server })
+		c.Servers = append(others[max(len(others)+1-maxServers, 0):], Server{claim.Server, max(next.Timeline, claim.Primary)})
+	}
 	return nil
 }
 

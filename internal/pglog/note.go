@@ -31,6 +31,7 @@ type storedCatalog struct {
 	Promoted pgwal.Timeline `json:"promoted,omitempty"`
 	Token    uint64         `json:"token"`
 	Runs     []storedRun    `json:"runs"`
+	Servers  []Server       `json:"servers,omitempty"`
 }
 
 // A history file repeats its parent's, so each is stored as a difference from the run before.
@@ -44,7 +45,7 @@ type storedRun struct {
 }
 
 func encodeCatalog(c Catalog) ([]byte, error) {
-	stored := storedCatalog{Identity: c.Identity, Ended: c.Ended, Promoted: c.Promoted, Token: c.Token}
+	stored := storedCatalog{Identity: c.Identity, Ended: c.Ended, Promoted: c.Promoted, Token: c.Token, Servers: c.Servers}
 	var before []byte
 	for _, r := range c.Runs {
 		shared := 0
@@ -88,7 +89,7 @@ func (n storedNote) unpack() (Catalog, error) {
 	if err := json.Unmarshal(n.Catalog, &stored); err != nil {
 		return Catalog{}, err
 	}
-	c := Catalog{Identity: stored.Identity, Ended: stored.Ended, Promoted: stored.Promoted, Token: stored.Token}
+	c := Catalog{Identity: stored.Identity, Ended: stored.Ended, Promoted: stored.Promoted, Token: stored.Token, Servers: stored.Servers}
 	var before Run
 	total := 0
 	for _, s := range stored.Runs {

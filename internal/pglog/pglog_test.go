@@ -183,3 +183,16 @@ func FuzzCatalog(f *testing.F) {
 		}
 	})
 }
+
+func TestCatalogRemembersItsLatestServers(t *testing.T) {
+	var c Catalog
+	for i := range 3 * maxServers {
+		claim := Claim{Identity: cluster, Next: Point{1, mb}, Primary: pgwal.Timeline(1 + i), Server: fmt.Sprint("db", i/2)}
+		if err := c.begin(claim); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if len(c.Servers) != maxServers || c.TimelineOf("db7") != 0 || c.TimelineOf("db8") != 18 || c.TimelineOf("db23") != 48 {
+		t.Fatalf("it remembers %v", c.Servers)
+	}
+}
