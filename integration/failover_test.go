@@ -62,6 +62,21 @@ func TestFenceNeedsOnlyAReadQuorum(t *testing.T) {
 	load.Verify(r.restore())
 }
 
+func TestRestoreNeedsOnlyAReadQuorum(t *testing.T) {
+	t.Parallel()
+	r := newSinkRig(t, testbed.ClusterOptions{Zones: strings.Fields("a a b b c c"), NodeArgs: []string{"--flush-age", "1h"}}, testbed.PostgresOptions{})
+	nodes, load := r.cluster.Nodes, testbed.StartLoad(t, r.primary.ConnInfo(), 2)
+	// Zone c misses the last commits, so that of the three nodes left only one has them.
+	testbed.Kill(nodes[4].Process, nodes[5].Process)
+	load.WaitMore(50)
+	testbed.Kill(r.sink, nodes[0].Process, nodes[1].Process, nodes[2].Process)
+	r.primary.Destroy()
+	load.Stop()
+	nodes[4].Start()
+	nodes[5].Start()
+	load.Verify(r.restore()) // with no fence, and no sink to close the log
+}
+
 func TestFenceWinsAgainstAStartingSink(t *testing.T) {
 	t.Parallel()
 	r := quickSinkRig(t)
@@ -271,16 +286,33 @@ func TestFencedSinkExitsThoughItsHostIsDead(t *testing.T) {
 	r.command("fence").MustRun(t)
 	r.exits(r.sink.Wait(), sinkDeposed, "fenced")
 	r.exits(spare.Wait(), sinkDeposed, "fenced")
+	restart := func() testbed.Result { return r.startSink(r.primary.ConnInfo(), "--primary-timeout=200ms").Wait() }
+	r.exits(restart(), sinkDeposed, "fenced")
 
 	// A sink that knows another host goes on, and so does one that was started for the successor.
 	early := r.startSink(standby.ConnInfo())
+	restartedRoaming := r.startSink(testbed.ConnInfo(r.primary, standby))
 	early.WaitOutput("will try again")
 	standby.Start()
 	r.command("promote", "-d", standby.ConnInfo()).MustRun(t)
 	r.mark(standby, "found")
+	r.exits(restart(), sinkDeposed, "successor")
 	r.exits(early.Stop(), 0)
 	r.mark(standby, "still")
 	r.exits(roaming.Stop(), 0)
+	r.mark(standby, "last")
+	r.exits(restartedRoaming.Stop(), 0)
+
+	// A successor at the deposed primary's address is waited for while it recovers.
+	r.command("fence").MustRun(t)
+	standby.Destroy()
+	inPlace := r.backup.Standby("", testbed.Setting("restore_command", r.restoreCommand()))
+	inPlace.Port = standby.Port
+	inPlace.Start()
+	waiting := r.startSink(standby.ConnInfo())
+	waiting.WaitOutput("is a standby")
+	r.command("promote", "-d", inPlace.ConnInfo()).MustRun(t)
+	r.mark(inPlace, "in-place")
 }
 
 // The successor takes the ID of a timeline that no reader ever saw, and that the fence covers.
@@ -300,4 +332,33 @@ func TestPromoteAfterATimelineThatNeverBegan(t *testing.T) {
 	r.startSink(standby.ConnInfo())
 	r.mark(standby, "second")
 	r.wantMarks(r.restore(), "first second")
+}
+
+func TestPromoteRefusesAStandbyOfAnotherPrimaryOnAllVersions(t *testing.T) {
+	t.Parallel()
+	r := newSinkRig(t, testbed.ClusterOptions{}, testbed.PostgresOptions{Settings: []string{"wal_keep_size = 1GB"}})
+	// strayed returns a standby of a copy, with more WAL than the log will have.
+	strayed := func(twin *testbed.Postgres) *testbed.Postgres {
+		standby := r.backup.Standby(twin.ConnInfo())
+		standby.Start()
+		twin.Exec("set synchronous_commit = local; select pg_logical_emit_message(true, 'twin', repeat('t', 200000))")
+		standby.WaitFor("select pg_last_wal_replay_lsn() >= $1::text::pg_lsn", r.flushed(twin).String())
+		twin.Destroy()
+		return standby
+	}
+	earlier := r.restore("recovery_target = immediate")
+	r.mark(r.primary, "first")
+	r.primary.Stop()
+	r.sink.Stop()
+	alike, successor := r.restore(), r.restore()
+	r.startSink(successor.ConnInfo())
+	r.mark(successor, "second")
+
+	// All three are on a timeline 2. One forked elsewhere, which shows before anything is fenced.
+	r.exits(r.command("promote", "-d", strayed(earlier).ConnInfo()).Run(t), sinkRefused, "nothing was fenced", "another timeline 2")
+	r.mark(successor, "undisturbed")
+	standby := strayed(alike)
+	r.exits(r.command("promote", "-d", standby.ConnInfo()).Run(t), sinkRefused, "was not promoted", "differs from the log's")
+	standby.WaitFor("select pg_is_in_recovery()")
+	r.command("fence", "--lift").MustRun(t)
 }

@@ -117,7 +117,7 @@ func (pl *planner) checkPast(ctx context.Context, ours path) error {
 		if !run.Published() || !slices.ContainsFunc(ours, func(s span) bool { return s.timeline == run.Timeline }) {
 			continue
 		}
-		history := slices.DeleteFunc(slices.Clone(p.history), func(s pgwal.Switch) bool { return s.Parent >= run.Timeline })
+		history := p.history.Of(run.Timeline)
 		if !slices.Equal(history, run.History) || run.Timeline == p.end.Timeline && !bytes.Equal(run.File, p.file) {
 			return failf(ErrRefused, "%v and the log both have a timeline %d, but with different histories (forked at %v and at %v). %s",
 				p.Server, run.Timeline, history.Begin(), run.History.Begin(), advice)

@@ -39,7 +39,20 @@ type primary struct {
 
 // dialPrimary connects to a server, at the given address if that is not nil.
 func dialPrimary(ctx context.Context, s conninfo.Server, at net.Addr, name string, timeout time.Duration) (*primary, error) {
-	config, err := s.Config("true", name)
+	p, err := dialServer(ctx, s, at, "true", name, timeout)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.describe(ctx); err != nil {
+		p.close()
+		return nil, err
+	}
+	return p, nil
+}
+
+// dialServer asks the server nothing, so it also reaches a standby.
+func dialServer(ctx context.Context, s conninfo.Server, at net.Addr, replication, name string, timeout time.Duration) (*primary, error) {
+	config, err := s.Config(replication, name)
 	if err != nil {
 		return nil, err
 	}
@@ -72,10 +85,6 @@ func dialPrimary(ctx context.Context, s conninfo.Server, at net.Addr, name strin
 		c = secure.NetConn()
 	}
 	p.socket = c.(*socket)
-	if err := p.describe(ctx); err != nil {
-		p.close()
-		return nil, err
-	}
 	return p, nil
 }
 

@@ -6,9 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pglogrepl"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/conninfo"
@@ -55,12 +56,12 @@ func Promote(ctx context.Context, log *btrlog.Log, connString string, o *Promote
 		return walsource.Point{}, failf(btrlog.ErrConfig, "the connection string lists %d hosts; name only the standby to promote", len(servers))
 	}
 	// This kind of connection takes both SQL and IDENTIFY_SYSTEM, which alone tells the timeline being replayed.
-	pg, err := servers[0].Connect(ctx, "database", DefaultName+" promote")
+	server, err := dialServer(ctx, servers[0], nil, "database", DefaultName+" promote", readTimeout)
 	if err != nil {
-		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", loginError(err))
+		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", err)
 	}
-	defer conninfo.HangUp(pg)
-	s := standby{servers[0], pg, cmp.Or(opts.Logger, slog.Default())}
+	defer server.close()
+	s := standby{server, cmp.Or(opts.Logger, slog.Default())}
 	timeline, err := s.prepare(ctx, log, opts.Slot)
 	if err != nil {
 		return walsource.Point{}, fmt.Errorf("nothing was fenced: %w", err)
@@ -77,9 +78,9 @@ func Promote(ctx context.Context, log *btrlog.Log, connString string, o *Promote
 	return end, s.promote(ctx, view, timeline, run.Timeline)
 }
 
+// standby is the primary to be.
 type standby struct {
-	conninfo.Server
-	pg     *pgconn.PgConn
+	*primary
 	logger *slog.Logger
 }
 
@@ -92,7 +93,7 @@ func (s standby) prepare(ctx context.Context, log *btrlog.Log, slot string) (pgw
 	if len(catalog.Runs) == 0 {
 		return 0, errEmpty(log)
 	}
-	systemID, _, err := identify(ctx, s.pg)
+	systemID, at, err := identify(ctx, s.pg)
 	if err != nil {
 		return 0, err
 	}
@@ -115,9 +116,46 @@ func (s standby) prepare(ctx context.Context, log *btrlog.Log, slot string) (pgw
 	if _, err := s.replayed(ctx, newest); err != nil {
 		return 0, err
 	}
+	if err := s.checkHistory(ctx, at.Timeline, newest); err != nil {
+		return 0, err
+	}
 	err = s.pg.Exec(ctx, fmt.Sprintf(`SELECT pg_create_physical_replication_slot('%[1]s', true)
 		WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = '%[1]s')`, slot)).Close()
 	return newest.Timeline, err
+}
+
+// checkHistory tells the log's timeline from one that only shares its ID, as a rehearsal copy's does.
+func (s standby) checkHistory(ctx context.Context, own pgwal.Timeline, run pglog.Run) error {
+	if own == 1 {
+		return nil
+	}
+	file, err := pglogrepl.TimelineHistory(ctx, s.pg, int32(own))
+	if hasCode(err, codeWALRemoved) {
+		return nil // a server need not keep the file
+	} else if err != nil {
+		return err
+	}
+	theirs, err := pgwal.ParseHistory(own, file.Content)
+	if ours := run.History.Of(own); err == nil && !slices.Equal(theirs, ours) {
+		return failf(ErrRefused, "%v is on another timeline %d than the log's (forked at %v, not at %v); rewind it, or choose another standby",
+			s.Server, own, theirs.Begin(), ours.Begin())
+	}
+	return err
+}
+
+// checkBytes compares the standby's WAL with the log's last, since a copy's positions look the same.
+func (s standby) checkBytes(ctx context.Context, view *pglog.View, end pgwal.Pos) (err error) {
+	if _, s.end, err = identify(ctx, s.pg); err != nil {
+		return err
+	}
+	s.Identity = view.Identity
+	parser := pgwal.NewParser(pgwal.Config{SegmentSize: view.SegmentSize, NoCRC: true}, 0)
+	guard := planner{plan: &plan{view: view, parser: parser}, primary: s.primary}
+	compared, err := guard.compare(ctx, pglog.Point{Timeline: s.end.Timeline, Pos: end})
+	if err == nil && !compared {
+		s.logger.Warn("the standby no longer has the log's last WAL, so only its timeline and position were checked")
+	}
+	return err
 }
 
 // replayed returns the standby's position, which counts only if it lies on the way to run's end.
@@ -159,8 +197,11 @@ func (s standby) awaitReplay(ctx context.Context, view *pglog.View, run pglog.Ru
 			return fmt.Errorf("it had replayed to %v of %v; a standby needs primary_conninfo at btrlog follow, or btrlog restore as its restore_command: %w",
 				pos, target, ctx.Err())
 		}
-		if pos = latest; err != nil || pos >= target {
+		if err != nil {
 			return err
+		}
+		if pos = latest; pos >= target {
+			return s.checkBytes(ctx, view, target)
 		}
 		if time.Since(said) > progressReport {
 			said = time.Now()

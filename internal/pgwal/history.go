@@ -80,6 +80,11 @@ func (h History) leaving(t Timeline) (int, bool) {
 	return first, true
 }
 
+// Of returns the history of an ancestor, or of the history's own timeline.
+func (h History) Of(t Timeline) History {
+	return slices.DeleteFunc(slices.Clone(h), func(s Switch) bool { return s.Parent >= t })
+}
+
 // Begin returns where the history's own timeline forked from its parent; 0 if it has none.
 func (h History) Begin() Pos {
 	if len(h) == 0 {
