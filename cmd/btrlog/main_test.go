@@ -17,7 +17,9 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/testbed"
 )
 
-func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"btrlog": main}) }
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){"btrlog": main, "btrlog-panics": mainWithPanic})
+}
 
 // TestScripts runs testdata/script. Scripts have $ADDR1 to $ADDR3, $PORT1 and these commands:
 //

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+
+	"github.com/btrlog/pgbtrlog/internal/testbed"
+)
+
+// mainWithPanic is the real main, with a bug that strikes as a command begins to run.
+func mainWithPanic() {
+	cobra.OnInitialize(func() {
+		if os.Getenv("PANIC_ON") == "main" {
+			panic("a bug on the main goroutine")
+		}
+		go panic("a bug on another goroutine")
+		select {}
+	})
+	main()
+}
+
+// Go's own status for a crash is 2, which PostgreSQL takes for the end of the WAL.
+func TestACrashOfRestoreAbortsRecovery(t *testing.T) {
+	t.Parallel()
+	self, err := os.Executable()
+	testbed.Must(t, err)
+	dir := testbed.Dir(t) // where PostgreSQL's user can reach it
+	testbed.Must(t, exec.Command("install", self, filepath.Join(dir, "btrlog-panics")).Run())
+	backup := testbed.StartPostgres(t, testbed.PostgresOptions{}).Backup()
+	restore := dir + "/btrlog-panics restore --store file:///unused --log main %f %p"
+	for command, text := range map[string]string{
+		"PANIC_ON=main " + restore:                    "panic: a bug on the main goroutine",
+		"PANIC_ON=other " + restore:                   "panic: a bug on another goroutine",
+		"PANIC_ON=other GOTRACEBACK=none " + restore:  "panic: a bug on another goroutine",
+		"trap '' ABRT; PANIC_ON=main exec " + restore: "panic: a bug on the main goroutine",
+		// The runtime fails before main, where only the guard in docs/restore.md can help.
+		"GOMEMLIMIT=x " + restore + " || exit $(($? == 2 ? 255 : $?))": "malformed GOMEMLIMIT",
+	} {
+		p := backup.Recovery("ulimit -c 0; " + command)
+		p.Launch()
+		const promoted = "selected new timeline"
+		testbed.Eventually(t, "recovery to end", func() bool { return p.Exited() || strings.Contains(p.Output(), promoted) })
+		if said := p.Output(); strings.Contains(said, promoted) || !strings.Contains(said, text) || !strings.Contains(said, "FATAL:  could not restore file") {
+			t.Errorf("with %s, the server said:\n%s", command, said)
+		}
+	}
+}
