@@ -159,6 +159,14 @@ func TestStatusSeesCommitsThatGoAroundTheSink(t *testing.T) {
 	p.WaitFor("select count(*) = 1 from pg_stat_replication where application_name = 'BTRLOG'")
 	p.Exec("alter role app reset synchronous_commit")
 	awaitStatus(t, store, "unprotected", `"waits":"sometimes"`, "in the sink's place")
+
+	// Standbys that share a name, as Debian's do by default, each count for it.
+	for range 2 {
+		p.Tool("pg_receivewal", "--directory", testbed.Dir(t), "--synchronous", "--dbname", "application_name=15/main").Start(t)
+	}
+	p.Configure(`synchronous_standby_names = 'FIRST 2 (btrlog, "15/main")'`)
+	awaitStatus(t, store, "unprotected", `"waits":"sometimes"`, "15/main, 15/main")
 	namesake.Kill()
+	p.RequireSync("btrlog")
 	awaitStatus(t, store, "protected")
 }

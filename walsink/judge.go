@@ -69,13 +69,13 @@ func (s *session) judgeSettings(ctx context.Context, pg *pgconn.PgConn) (syncrep
 
 // findBypass says how commits can get past the sink although the server's settings are right, or returns "".
 func (s *session) findBypass(ctx context.Context, pg *pgconn.PgConn) (string, error) {
-	namesake, namesakeErr := syncrep.Namesake(ctx, pg, s.opts.ApplicationName, s.opts.Slot)
-	if namesake != "" {
-		return namesake + "; give it another application_name", nil
+	standIns, standInsErr := syncrep.StandIns(ctx, pg, s.opts.ApplicationName, s.opts.Slot)
+	if standIns != "" {
+		return standIns + "; give each standby an application_name of its own", nil
 	}
 	resets, err := syncrep.OptOuts(ctx, pg)
 	if err != nil || len(resets) == 0 {
-		return "", errors.Join(namesakeErr, err)
+		return "", errors.Join(standInsErr, err)
 	}
 	reason := "a role or database turns synchronous_commit off; run " + strings.Join(resets[:min(len(resets), maxOptOuts)], "; ")
 	if more := len(resets) - maxOptOuts; more > 0 {

@@ -47,6 +47,7 @@ func (s *session) watch(ctx context.Context) error {
 	began := time.Now()
 	var written sinknote.Status
 	var warned time.Time
+	var mute bool
 	status := sinknote.Status{
 		Token: s.writer.Token(), Primary: s.primary.String(), Slot: s.opts.Slot, ApplicationName: s.opts.ApplicationName,
 	}
@@ -57,9 +58,14 @@ func (s *session) watch(ctx context.Context) error {
 		}
 		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
-		if status.Updated = time.Now().UTC(); sinknote.Write(ctx, s.log, status) == nil {
+		status.Updated = time.Now().UTC()
+		err := sinknote.Write(ctx, s.log, status)
+		if err == nil {
 			written = status
+		} else if !mute && !s.stopping.Load() {
+			s.opts.Logger.Warn("cannot report to the store, so btrlog status may be out of date", "cause", err)
 		}
+		mute = err != nil
 	}
 	defer write(context.WithoutCancel(ctx), time.Second)
 	defer s.counters.waits.Store(syncrep.Waits(""))

@@ -252,9 +252,9 @@ func (s *server) checkSlots(ctx context.Context) {
 
 // checkBypasses finds how commits can get past the sink although the server's settings are right.
 func (s *server) checkBypasses(ctx context.Context) {
-	namesake, err := syncrep.Namesake(ctx, s.sql, s.ApplicationName, s.Slot)
-	if s.note(err); namesake != "" {
-		s.add(Fail, "application_name", namesake, "give it another application_name; if it is the sink, give this command its --slot")
+	standIns, err := syncrep.StandIns(ctx, s.sql, s.ApplicationName, s.Slot)
+	if s.note(err); standIns != "" {
+		s.add(Fail, "application_name", standIns, "give each standby an application_name of its own; if one is the sink, give this command its --slot")
 	}
 	resets, err := syncrep.OptOuts(ctx, s.sql)
 	if s.note(err); resets != nil {

@@ -72,7 +72,7 @@ func (r *Report) judge(surveyed bool) {
 		if own = append(own, l.judge()...); l.Database != nil {
 			best, databases = Protected, append(databases, l.Name)
 			if volatile := r.memoryOnly(); volatile != nil {
-				own.addRisk(Degraded, "commits of %s are only in memory on %s, so a power cut can lose them", l.Name, list(volatile))
+				own.addRisk(Degraded, "commits of %s are only in memory on %s, where a restart or a power cut is a lost disk", l.Name, list(volatile))
 			}
 		}
 		l.State = append(problems{{state: shared}}, own...).worst(best)

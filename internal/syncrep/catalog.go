@@ -3,6 +3,8 @@ package syncrep
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -21,19 +23,34 @@ func OptOuts(ctx context.Context, pg *pgconn.PgConn) (resets []string, err error
 	return resets, result.Err
 }
 
-// Namesake describes a standby that goes by the sink's name without its slot, or returns "".
+// StandIns says which connected standbys can acknowledge in the sink's place although the setting seems to
+// rule that out, or returns "". PostgreSQL counts every connection under a listed name.
 //
-// A spare sink connects under that name too, to try the slot, so a connection that is seen to be
+// A spare sink connects under the sink's name too, to try the slot, so a connection that is seen to be
 // new or idle does not count. Another role's may hide both.
-func Namesake(ctx context.Context, pg *pgconn.PgConn, name, slot string) (string, error) {
-	result := pg.ExecParams(ctx, `select r.pid from pg_stat_replication r join pg_stat_activity a using (pid)
-		where lower(r.application_name) = lower($1)
-			and a.state is distinct from 'idle' and (a.backend_start > now() - interval '1 s') is not true
-			and r.pid not in (select active_pid from pg_replication_slots where slot_name = $2 and active)
-		order by 1 limit 1`, [][]byte{[]byte(name), []byte(slot)}, nil, nil, nil).Read()
-	if result.Err != nil || len(result.Rows) == 0 {
-		return "", result.Err
+func StandIns(ctx context.Context, pg *pgconn.PgConn, name, slot string) (string, error) {
+	result := pg.ExecParams(ctx, `select r.application_name, r.pid, current_setting('synchronous_standby_names')
+		from pg_stat_replication r join pg_stat_activity a using (pid)
+		where a.state is distinct from 'idle' and (a.backend_start > now() - interval '1 s') is not true
+			and r.pid not in (select active_pid from pg_replication_slots where slot_name = $1 and active)
+		order by 1, 2`, [][]byte{[]byte(slot)}, nil, nil, nil).Read()
+	var listed []string
+	var shared bool
+	for _, row := range result.Rows {
+		other := string(row[0])
+		if strings.EqualFold(other, name) {
+			return fmt.Sprintf("a standby that does not use slot %s calls itself %s (pid %s in pg_stat_replication), and can acknowledge in the sink's place",
+				slot, name, row[1]), nil
+		}
+		needed, names := parse(string(row[2]))
+		same := func(n string) bool { return strings.EqualFold(n, other) }
+		if !slices.ContainsFunc(names, same) {
+			continue
+		}
+		shared = shared || slices.ContainsFunc(listed, same)
+		if listed = append(listed, other); shared && len(listed) >= needed {
+			return fmt.Sprintf("standbys share a name, so these can acknowledge without the sink: %s", strings.Join(listed, ", ")), nil
+		}
 	}
-	return fmt.Sprintf("a standby that does not use slot %s calls itself %s (pid %s in pg_stat_replication), and can acknowledge in the sink's place",
-		slot, name, result.Rows[0][0]), nil
+	return "", result.Err
 }
