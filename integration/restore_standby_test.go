@@ -111,3 +111,17 @@ func TestOutageDoesNotSendAStandbyDownAnAbandonedBranch(t *testing.T) {
 		t.Fatalf("the standby met %d outages", n)
 	}
 }
+
+// PostgreSQL promotes where its copy of the last segment ends, however long ago it fetched that.
+func TestSinkRefusesAStandbyPromotedByHandOnAStaleSegment(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	standby := r.standby("", "recovery_min_apply_delay = '1h'")
+	r.mark(r.primary, "fetched")
+	standby.WaitFor("select count(*) = 1 from pg_stat_activity where wait_event = 'RecoveryApplyDelay'")
+	r.mark(r.primary, "late")
+	r.command("fence").MustRun(t)
+	standby.Exec("select pg_promote()")
+	r.wantMarks(standby, "fetched")
+	r.turnsAway(standby, sinkRefused, "drop 1 commit")
+}

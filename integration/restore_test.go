@@ -237,6 +237,7 @@ func TestRestoreRefusesALogThatEndsBeforeTheBackupOnAllVersions(t *testing.T) {
 	addRows(a.primary, 1)
 	a.sink.Stop()
 	a.startSink(a.primary, "--log", "newer")
+	a.sink.WaitOutput("the log is new, but the slot is not")
 	addRows(a.primary, 1)
 	backup := a.primary.Backup()
 	addRows(a.primary, 1)

@@ -64,6 +64,7 @@ func (s *session) run(ctx context.Context, at conninfo.Server) (err error) {
 	if err != nil {
 		return err
 	}
+	s.madeSlot = s.madeSlot || created
 	s.counters.spare.Store(false)
 	defer func() { s.closeLog(ctx, err) }()
 	if err = s.primary.holding(ctx, s.takeLog); err == nil {
@@ -275,6 +276,11 @@ func (s *session) begin(ctx context.Context, end pglog.Point, l leg) error {
 }
 
 func (s *session) announce() {
+	// With a mistyped name the right log falls behind, and its end looks like the end of the WAL.
+	if s.logIsNew && !s.madeSlot {
+		s.opts.Logger.Warn("the log is new, but the slot is not; if it fed another log until now, check --log, or else restore from this one only, with a new base backup",
+			"log", s.log.Name(), "slot", s.opts.Slot)
+	}
 	for _, warning := range s.plan.warnings {
 		s.opts.Logger.Warn(warning)
 	}

@@ -53,6 +53,7 @@ type Sink struct {
 	// terminal, and it does not exit over what may be a passing fault.
 	settled    bool
 	timeline   pgwal.Timeline // of the last server that the catalog accepted as the primary
+	madeSlot   bool
 	started    time.Time
 	recovering bool      // a server has answered as one in recovery, so it may become the successor
 	rivalSince time.Time // when another live sink was first seen
