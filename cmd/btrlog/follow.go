@@ -2,10 +2,7 @@ package main
 
 import (
 	"context"
-	"errors"
-	"log/slog"
 	"net"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -91,19 +88,9 @@ nothing, and carries on through failovers. It needs only the log's read key.
 // awaitLog opens the log, waiting out an outage and, if asked to, the log's absence.
 // It returns neither a log nor an error if ctx ends first.
 func (t *target) awaitLog(ctx context.Context, untilCreated bool) (*btrlog.Log, error) {
-	for warned := false; ; warned = true {
-		log, err := t.open(ctx)
-		passing := errors.Is(err, btrlog.ErrUnavailable) || untilCreated && errors.Is(err, btrlog.ErrNotFound)
-		if ctx.Err() == nil && !passing {
-			return log, err
-		}
-		if ctx.Err() == nil && !warned {
-			slog.Warn("waiting for the log", "cause", err)
-		}
-		select {
-		case <-ctx.Done():
-			return nil, nil
-		case <-time.After(time.Second):
-		}
+	passing := []error{btrlog.ErrUnavailable}
+	if untilCreated {
+		passing = append(passing, btrlog.ErrNotFound)
 	}
+	return await(ctx, "waiting for the log", t.open, passing...)
 }

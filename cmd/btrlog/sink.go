@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -64,13 +65,18 @@ with 4 when a guard refuses the primary. A supervisor should restart neither.`,
 
 // awaitStore connects, waiting out an outage. It returns neither a client nor an error if ctx ends first.
 func (t *target) awaitStore(ctx context.Context) (*btrlog.Client, error) {
+	return await(ctx, "waiting for the store", t.connect, btrlog.ErrUnavailable)
+}
+
+// await repeats open while it fails with one of the passing errors. It returns nothing if ctx ends first.
+func await[T any](ctx context.Context, warning string, open func(context.Context) (*T, error), passing ...error) (*T, error) {
 	for warned := false; ; warned = true {
-		client, err := t.connect(ctx)
-		if ctx.Err() == nil && !errors.Is(err, btrlog.ErrUnavailable) {
-			return client, err
+		opened, err := open(ctx)
+		if ctx.Err() == nil && !slices.ContainsFunc(passing, func(p error) bool { return errors.Is(err, p) }) {
+			return opened, err
 		}
 		if ctx.Err() == nil && !warned {
-			slog.Warn("waiting for the store", "cause", err)
+			slog.Warn(warning, "cause", err)
 		}
 		select {
 		case <-ctx.Done():
