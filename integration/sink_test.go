@@ -118,10 +118,8 @@ func TestSpareSinkTakesOver(t *testing.T) {
 		if r.token() != token {
 			t.Fatal("the spare took the log from a working sink")
 		}
-		began := time.Now()
 		fault.do(first)
 		load.WaitMore(10)
-		t.Logf("commits resumed %v after the sink was %s", time.Since(began).Round(time.Millisecond), fault.name)
 		if fault.name == "frozen" {
 			token = r.token()
 			first.Resume()

@@ -25,6 +25,7 @@ var rows = []row{
 	{"bulk", "a load of 1 GB of WAL, until flushed", bulkRow},
 	{"primaries", "eight primaries on one cluster", primariesRow},
 	{"replica", "a row's way to a replica, beside a direct standby", replicaRow},
+	{"spare", "how long commits wait for a spare sink to take over", spareRow},
 	{"floor", "append latency, beside three bare UDP servers", floorRow},
 	{"etcd", "append latency and rate, beside etcd", etcdRow},
 	{"kill", "append latency when a node is killed", killRow},
