@@ -4,6 +4,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/internal/testbed"
@@ -33,6 +34,10 @@ func TestDevPrintsSettingsThatWork(t *testing.T) {
 		rows, err := testbed.TryQuery[int](standby, "select count(*) from testbed_load")
 		return err == nil && rows >= load.Acked()
 	})
+
+	// Here Go's runtime exits 2 before main, which must not pass for the end of the WAL.
+	starved := backup.Recovery("", strings.Replace(printed("restore_command"), "= '", "= 'GOMEMLIMIT=x ", 1))
+	wantAborted(t, launched(starved), "malformed GOMEMLIMIT")
 
 	restored := backup.Recovery("", printed("restore_command"))
 	restored.Start()

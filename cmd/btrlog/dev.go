@@ -203,7 +203,7 @@ func describeDatabase(out io.Writer, t target, follower net.Addr) {
 	host, port, _ := net.SplitHostPort(follower.String())
 	fmt.Fprintf(out, "Log:\texport BTRLOG_LOG=%s\n", shellWord(t.log))
 	fmt.Fprintf(out, "On the primary:\tALTER SYSTEM SET synchronous_standby_names = '%s'; SELECT pg_reload_conf();\n", walsink.DefaultName)
-	fmt.Fprintf(out, "To restore:\trestore_command = '%s %%f %%p'\n", restore)
+	fmt.Fprintf(out, "To restore:\trestore_command = '%s %%f %%p%s'\n", restore, restoreGuard)
 	fmt.Fprintf(out, "On a standby:\tprimary_conninfo = 'host=%s port=%s'\n", host, port)
 }
 

@@ -12,6 +12,10 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/restore"
 )
 
+// restoreGuard ends a restore_command, since Go's runtime exits 2 if it fails before main. It lets only 1
+// through, so a script that expands it too early, after a success, leaves "exit 255" and not "exit 0".
+const restoreGuard = " || exit $(($?==1?1:255))"
+
 func init() { register(groupPostgres, newRestoreCommand) }
 
 func newRestoreCommand() *cobra.Command {
@@ -26,9 +30,12 @@ last segment comes too, padded with zeros. It never fences the primary.
 
 It exits 1 only if the file provably does not exist, which PostgreSQL takes for
 the end of the WAL. Any other failure exits above 125 and stops recovery. On a
-standby, an outage exits 1 so that the server lives, but stops a promotion.`,
+standby, an outage exits 1 so that the server lives, but stops a promotion.
+
+Keep the end of the example. A program that cannot start, as for want of memory,
+exits 2, and PostgreSQL would take that for the end of the WAL too.`,
 		Example: `  # In postgresql.conf, with recovery.signal or standby.signal
-  restore_command = 'btrlog restore --store s3://bucket/prod --log main %f %p'
+  restore_command = 'btrlog restore --store s3://bucket/prod --log main %f %p` + restoreGuard + `'
 
   # One segment, to look at
   btrlog restore --store s3://bucket/prod --log main 000000010000000000000003 ./000000010000000000000003`,

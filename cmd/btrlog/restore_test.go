@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -38,8 +39,8 @@ func TestACrashOfRestoreAbortsRecovery(t *testing.T) {
 		"PANIC_ON=other " + restore:                   "panic: a bug on another goroutine",
 		"PANIC_ON=other GOTRACEBACK=none " + restore:  "panic: a bug on another goroutine",
 		"trap '' ABRT; PANIC_ON=main exec " + restore: "panic: a bug on the main goroutine",
-		// The runtime fails before main, where only the guard in docs/restore.md can help.
-		"GOMEMLIMIT=x " + restore + " || exit $(($? == 2 ? 255 : $?))": "malformed GOMEMLIMIT",
+		// The runtime fails before main, where only the shell can help.
+		"GOMEMLIMIT=x " + restore + restoreGuard: "malformed GOMEMLIMIT",
 	} {
 		p := backup.Recovery("ulimit -c 0; " + command)
 		p.Launch()
@@ -48,5 +49,32 @@ func TestACrashOfRestoreAbortsRecovery(t *testing.T) {
 		if said := p.Output(); strings.Contains(said, promoted) || !strings.Contains(said, text) || !strings.Contains(said, "FATAL:  could not restore file") {
 			t.Errorf("with %s, the server said:\n%s", command, said)
 		}
+	}
+}
+
+// People copy these, and a script must not expand the guard on its way into the configuration.
+func TestEveryExampleOfARestoreCommandHasTheGuard(t *testing.T) {
+	t.Parallel()
+	example := regexp.MustCompile(`(?m)^.*restore_command.* restore .*%f %p.*$`)
+	found := 0
+	for _, pattern := range []string{"README.md", "docs/*.md", "docker/*.*"} {
+		paths, err := filepath.Glob("../../" + pattern)
+		testbed.Must(t, err)
+		for _, path := range paths {
+			text, err := os.ReadFile(path)
+			testbed.Must(t, err)
+			for _, line := range example.FindAllString(string(text), -1) {
+				want := restoreGuard
+				if strings.Contains(line, "$BTRLOG_") || strings.HasSuffix(path, ".sh") {
+					want = strings.ReplaceAll(want, "$", `\$`)
+				}
+				if found++; !strings.Contains(line, "%p"+want) {
+					t.Errorf("%s lacks %q in: %s", path, want, line)
+				}
+			}
+		}
+	}
+	if found == 0 {
+		t.Error("found no example")
 	}
 }
