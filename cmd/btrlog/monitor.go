@@ -9,11 +9,12 @@ import (
 // monitored is a daemon's --metrics.
 type monitored struct{ server *monitor.Server }
 
-// wrap adds the flag, and serves its routes for as long as the command runs.
+// wrap makes cmd a daemon: it adds the flag, serves its routes for as long as cmd runs, and queues its messages.
 func (m *monitored) wrap(cmd *cobra.Command) *cobra.Command {
 	address := cmd.Flags().String("metrics", "", "serve /metrics, /healthz and /readyz at `[HOST:]PORT`; on loopback unless HOST is given")
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		defer messages.queue()()
 		if *address != "" {
 			if m.server, err = monitor.Listen(*address, buildVersion()); err != nil {
 				return usageErrorf("--metrics: %w", err)

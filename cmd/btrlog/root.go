@@ -1,7 +1,6 @@
 package main
 
 import (
-	"log/slog"
 	"os"
 	"runtime/debug"
 	"strings"
@@ -113,23 +112,6 @@ func flagsFromEnvironment(flags *pflag.FlagSet) (err error) {
 		}
 	})
 	return err
-}
-
-func setUpLogging(format, level string) error {
-	var lowest slog.Level
-	if lowest.UnmarshalText([]byte(level)) != nil {
-		return usageErrorf("--log-level is %q: use debug, info, warn or error", level)
-	}
-	options := &slog.HandlerOptions{Level: lowest}
-	switch strings.ToLower(format) {
-	case "text":
-		slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, options)))
-	case "json":
-		slog.SetDefault(slog.New(slog.NewJSONHandler(os.Stderr, options)))
-	default:
-		return usageErrorf("--log-format is %q: use text or json", format)
-	}
-	return nil
 }
 
 func buildVersion() string {

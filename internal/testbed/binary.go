@@ -54,7 +54,11 @@ func shortHash(parts ...any) string {
 // Btrlog describes a run of the binary.
 func Btrlog(t TB, args ...string) Command {
 	t.Helper()
-	return Command{Path: Binary(t), Args: args}
+	c := Command{Path: Binary(t), Args: args}
+	if len(args) > 0 && args[0] == "promote" { // it connects only once, and a stalled disk delays a login
+		c.Env = []string{fmt.Sprint("PGCONNECT_TIMEOUT=", Patience.Seconds())}
+	}
+	return c
 }
 
 // StartBtrlog starts a daemon. The test fails if it panics.
