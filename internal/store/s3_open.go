@@ -9,7 +9,6 @@ import (
 	"os"
 	"strconv"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -93,22 +92,4 @@ func setEndpoint(o *s3.Options, query url.Values) (err error) {
 		}
 	}
 	return nil
-}
-
-// checkedCredentials tells having no credentials from failing to renew them, which is an outage.
-type checkedCredentials struct {
-	aws.CredentialsProvider
-	found atomic.Bool
-}
-
-type noCredentialsError struct{ error }
-
-func (c *checkedCredentials) Retrieve(ctx context.Context) (aws.Credentials, error) {
-	credentials, err := c.CredentialsProvider.Retrieve(ctx)
-	if err == nil {
-		c.found.Store(true)
-	} else if !c.found.Load() && ctx.Err() == nil {
-		err = noCredentialsError{err}
-	}
-	return credentials, err
 }

@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -29,6 +30,23 @@ func TestS3Failures(t *testing.T) {
 	t.Run("no credentials", func(t *testing.T) {
 		t.Setenv("AWS_ACCESS_KEY_ID", "")
 		wantUnusable(t, open(t, server.URL), store.ErrMisconfigured)
+	})
+	t.Run("a source of credentials that fails", func(t *testing.T) {
+		t.Setenv("AWS_ACCESS_KEY_ID", "")
+		t.Setenv("AWS_MAX_ATTEMPTS", "1")
+		var status atomic.Int32
+		source := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(int(status.Load())) }))
+		t.Setenv("AWS_CONTAINER_CREDENTIALS_FULL_URI", source.URL)
+		get := func() error {
+			_, _, err := open(t, server.URL).Get(t.Context(), "key")
+			return err
+		}
+		for code, want := range map[int32]error{http.StatusForbidden: store.ErrMisconfigured, http.StatusTooManyRequests: outage, http.StatusServiceUnavailable: outage} {
+			status.Store(code)
+			wantErr(t, fmt.Sprint("HTTP ", code), get(), want)
+		}
+		source.Close()
+		wantErr(t, "no answer", get(), outage)
 	})
 	t.Run("404 from another kind of server", func(t *testing.T) {
 		wantUnusable(t, open(t, answering(http.StatusNotFound)), store.ErrMisconfigured)
