@@ -48,6 +48,11 @@ run-tests:
 	$(GO_TEST) -run DoNotAllocate ./btrlog
 	TESTBED_DRIVER=portable $(GO_TEST) -run 'Replaced|DamagedDisk|FullNodes|TCP|Workers|KillingEverything' ./integration
 
+.PHONY: test-stalls
+test-stalls: tools ## As root: run the tests on a disk that keeps freezing
+	@scripts/tools.sh apt mkfs.ext4 e2fsprogs
+	scripts/stalling.sh $(GO_TEST) $$(go list ./... | grep -v '/internal/sim$$')
+
 test-versions: tools ## Run the drill, a failover and a replica on each of PG_VERSIONS (default 14 to 18)
 	@scripts/tools.sh $(PG_VERSIONS:%=postgresql-%)
 	@for version in $(PG_VERSIONS); do \

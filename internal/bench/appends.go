@@ -42,7 +42,7 @@ func (b *bench) openLogs(c connector, count int, l loadgen.Load) []*btrlog.Write
 // drive runs a load, for one turn unless it has a duration.
 func (b *bench) drive(writers []*btrlog.Writer, l loadgen.Load) figures {
 	if l.Duration == 0 {
-		l.Warmup, l.Duration = b.turn/10, b.turn
+		l.Warmup, l.Duration = b.warmup(), b.turn
 	}
 	r, err := loadgen.Run(context.Background(), writers, l)
 	if testbed.Must(b, err); r.Unfinished > 0 {

@@ -98,15 +98,16 @@ func (e *etcd) puts(inFlight int) side {
 	return func() figures {
 		var latency loadgen.Histogram
 		var running sync.WaitGroup
-		begin := time.Now()
+		begin := time.Now().Add(e.b.warmup())
 		for range inFlight {
 			running.Go(func() {
 				value := make([]byte, recordSize)
 				for time.Since(begin) < e.b.turn {
 					rand.Read(value)
 					start := time.Now()
-					testbed.Must(e.b, e.put(value))
-					latency.Add(time.Since(start))
+					if testbed.Must(e.b, e.put(value)); time.Now().After(begin) {
+						latency.Add(time.Since(start))
+					}
 				}
 			})
 		}

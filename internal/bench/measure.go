@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"time"
 )
 
 // A side takes one turn, and returns its figures by name.
@@ -39,6 +40,9 @@ func (b *bench) pair(rounds int, first, second side) (map[string]series, map[str
 	results := b.interleave(rounds, first, second)
 	return results[0], results[1]
 }
+
+// warmup comes before a turn, for btrlog and its peers alike.
+func (s settings) warmup() time.Duration { return s.turn / 10 }
 
 func (s settings) fewRounds() int { return (s.rounds + 2) / 3 }
 
