@@ -11,6 +11,7 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,10 +25,19 @@ var once sync.Once
 func Advise(size int64) {
 	once.Do(func() {
 		if size = min(size, affordable()); size > 0 {
-			_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE)
+			_ = unix.Madvise(untouched(int(size)), unix.MADV_HUGEPAGE)
 			debug.FreeOSMemory()
 		}
 	})
+}
+
+// untouched allocates without clearing. If a block overlaps one page that was used before, make
+// clears all of it, which takes seconds and makes it resident.
+func untouched(size int) []byte {
+	var b strings.Builder
+	b.Grow(size)
+	b.WriteByte(0)
+	return unsafe.Slice(unsafe.StringData(b.String()), size)
 }
 
 // affordable is how much untouched memory can be mapped at no risk, or 0 if that would gain nothing.

@@ -1,12 +1,16 @@
 package hugeheap
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"testing"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // advised reports whether the mapping that holds p has asked for huge pages.
@@ -40,5 +44,20 @@ func TestLaterAllocationsAreAdvisedAndNothingIsHeld(t *testing.T) {
 	kept = make([]byte, 16<<20)
 	if got, want := advised(t, kept), affordable() > 0; got != want {
 		t.Errorf("advised is %v, want %v", got, want)
+	}
+}
+
+// Each block after the first lies where another has been.
+func TestBlocksStayUntouchedInAHeapThatWasUsed(t *testing.T) {
+	const size = 256 << 20
+	for range 3 {
+		block, pages := untouched(size), make([]byte, size/os.Getpagesize())
+		if _, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&block[0]))&^uintptr(os.Getpagesize()-1), size, uintptr(unsafe.Pointer(&pages[0]))); errno != 0 {
+			t.Fatal(errno)
+		}
+		if resident := bytes.Count(pages, []byte{1}); resident > len(pages)/4 {
+			t.Fatalf("%d of %d pages are resident", resident, len(pages))
+		}
+		debug.FreeOSMemory()
 	}
 }
