@@ -30,17 +30,22 @@ func TestStandbyOnRestoreCommandLivesThroughAnOutage(t *testing.T) {
 	standby.WaitFor("select count(*) = 4 from t")
 
 	// The outage is forgotten, and is no obstacle to a promotion.
+	promoteByHand(t, standby, 4)
+}
+
+func promoteByHand(t *testing.T, standby *testbed.Postgres, rows int) {
+	t.Helper()
 	before := len(standby.Output())
 	standby.Exec("select pg_promote(false)")
 	testbed.Eventually(t, "the promotion to end", func() bool {
-		return standby.Exited() || strings.Contains(standby.Output(), "ready to accept connections")
+		return standby.Exited() || strings.Contains(standby.Output()[before:], "ready to accept connections")
 	})
 	// Only a store that stalled just now, which is a new outage, may have stopped it.
 	if standby.Exited() && strings.Contains(standby.Output()[before:], "gave up after") {
 		standby.Start()
 		standby.Exec("select pg_promote(false)")
 	}
-	wantPromoted(t, standby, 4)
+	wantPromoted(t, standby, rows)
 }
 
 func TestVersionsPromotionInAnOutageIsStopped(t *testing.T) {
@@ -66,8 +71,7 @@ func TestVersionsPromotionInAnOutageIsStopped(t *testing.T) {
 	s3.Start()
 	standby.Start()
 	standby.WaitFor("select pg_is_in_recovery()")
-	standby.Exec("select pg_promote(false)")
-	wantPromoted(t, standby, behind+2)
+	promoteByHand(t, standby, behind+2)
 }
 
 func TestRestoreKeepsALongerSegmentInPgWal(t *testing.T) {
