@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # As root: runs a command with TMPDIR on a file system of its own that freezes for 5 s every 4 to 15 s.
-# A busy disk does that now and then, and no test may fail because of it.
+# A busy disk may do that, and no test may fail because of it.
 set -euo pipefail
 
 ((EUID == 0)) || {
