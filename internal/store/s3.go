@@ -228,11 +228,15 @@ func (b *bucket) explain(key string, err error) error {
 		return fmt.Errorf("%s: %w", where, ErrConflict)
 	case code == "NoSuchBucket":
 		return misconfigured("there is no bucket %q: correct the URL, or create the bucket", b.name)
-	case slices.Contains(passingCodes, code), status == http.StatusRequestTimeout, status == http.StatusTooManyRequests,
-		status >= 500 && status != http.StatusNotImplemented:
+	case slices.Contains(passingCodes, code), passingStatus(status):
 		return fmt.Errorf("%s: %s", where, answer)
 	}
 	return misconfigured("%s: %s: check the endpoint, the region, the credentials and the bucket's policy", where, answer)
+}
+
+// passingStatus reports whether the same request can succeed later.
+func passingStatus(status int) bool {
+	return status == http.StatusRequestTimeout || status == http.StatusTooManyRequests || status >= 500 && status != http.StatusNotImplemented
 }
 
 // passingCodes have a 4xx status, yet the same request can succeed later.

@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -33,20 +36,42 @@ func TestS3Failures(t *testing.T) {
 	})
 	t.Run("a source of credentials that fails", func(t *testing.T) {
 		t.Setenv("AWS_ACCESS_KEY_ID", "")
-		t.Setenv("AWS_MAX_ATTEMPTS", "1")
-		var status atomic.Int32
-		source := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(int(status.Load())) }))
-		t.Setenv("AWS_CONTAINER_CREDENTIALS_FULL_URI", source.URL)
-		get := func() error {
-			_, _, err := open(t, server.URL).Get(t.Context(), "key")
-			return err
+		const hangUp, garbled = 0, 1
+		var asked sync.WaitGroup
+		for status, want := range map[int]error{
+			http.StatusForbidden: store.ErrMisconfigured, http.StatusRequestTimeout: outage, http.StatusTooManyRequests: outage,
+			http.StatusServiceUnavailable: outage, hangUp: outage, garbled: outage,
+		} {
+			source := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+				switch status {
+				case hangUp:
+					panic(http.ErrAbortHandler)
+				case garbled:
+					w.Header().Set("Content-Type", "application/json")
+					w.WriteHeader(http.StatusServiceUnavailable)
+				default:
+					w.WriteHeader(status)
+				}
+			}))
+			defer source.Close()
+			t.Setenv("AWS_CONTAINER_CREDENTIALS_FULL_URI", source.URL)
+			s := open(t, server.URL)
+			asked.Go(func() {
+				_, _, err := s.Get(t.Context(), "key")
+				wantErr(t, fmt.Sprint("answer ", status), err, want)
+			})
 		}
-		for code, want := range map[int32]error{http.StatusForbidden: store.ErrMisconfigured, http.StatusTooManyRequests: outage, http.StatusServiceUnavailable: outage} {
-			status.Store(code)
-			wantErr(t, fmt.Sprint("HTTP ", code), get(), want)
+		asked.Wait()
+	})
+	t.Run("the output of a credential process is never quoted", func(t *testing.T) {
+		t.Setenv("AWS_ACCESS_KEY_ID", "")
+		config := filepath.Join(t.TempDir(), "config")
+		testbed.Must(t, os.WriteFile(config, []byte("[default]\ncredential_process = echo warning sesame\n"), 0o600))
+		t.Setenv("AWS_CONFIG_FILE", config)
+		_, _, err := open(t, server.URL).Get(t.Context(), "key")
+		if !errors.Is(err, store.ErrMisconfigured) || !strings.Contains(err.Error(), "credential_process") || strings.Contains(err.Error(), "sesame") {
+			t.Errorf("got %v", err)
 		}
-		source.Close()
-		wantErr(t, "no answer", get(), outage)
 	})
 	t.Run("404 from another kind of server", func(t *testing.T) {
 		wantUnusable(t, open(t, answering(http.StatusNotFound)), store.ErrMisconfigured)
