@@ -52,7 +52,7 @@ to any user of this machine without a password.`,
 		Example: `  btrlog dev --dir /var/tmp/btrlog
   btrlog dev --dir /var/tmp/btrlog -d "host=/var/run/postgresql user=postgres"`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			defer messages.queue()()
+			messages.queue()
 			return unlessStopped(cmd.Context(), o.run(cmd.Context(), cmd.OutOrStdout()))
 		},
 	}

@@ -33,12 +33,16 @@ const (
 	messageDrainTime = 10 * time.Second
 )
 
-var messages = &messageWriter{out: os.Stderr}
+var messages = &messageWriter{out: os.Stderr, reportDropped: func(count int) {
+	slog.Error("standard error was too slow, so messages were dropped", "count", count)
+}}
 
 // messageWriter takes one message in each Write. Daemons log from the loops that commit, so for them
 // it queues: a full pipe or a stalled log disk must not stop commits.
 type messageWriter struct {
-	out io.Writer
+	out           io.Writer
+	reportDropped func(count int)
+	stop, done    chan struct{}
 
 	mu      sync.Mutex
 	wake    chan struct{} // nil unless queueing
@@ -64,30 +68,34 @@ func (w *messageWriter) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// queue makes Write return at once from now on. The function that it returns waits for what is queued.
-func (w *messageWriter) queue() (drain func()) {
+// queue makes Write return at once from now on.
+func (w *messageWriter) queue() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.wake = make(chan struct{}, 1)
-	stop, done := make(chan struct{}), make(chan struct{})
+	w.wake, w.stop, w.done = make(chan struct{}, 1), make(chan struct{}), make(chan struct{})
 	go func() {
-		defer close(done)
+		defer close(w.done)
 		for stopped := false; !stopped; {
 			select {
 			case <-w.wake:
-			case <-stop:
+			case <-w.stop:
 				stopped = true
 			}
 			for w.writeQueued() {
 			}
 		}
 	}()
-	return func() {
-		close(stop)
-		select {
-		case <-done:
-		case <-time.After(messageDrainTime):
-		}
+}
+
+// drain waits for what is queued, as the last thing before the exit.
+func (w *messageWriter) drain() {
+	if w.stop == nil {
+		return
+	}
+	close(w.stop)
+	select {
+	case <-w.done:
+	case <-time.After(messageDrainTime):
 	}
 }
 
@@ -97,11 +105,11 @@ func (w *messageWriter) writeQueued() bool {
 	queued, dropped := w.queued, w.dropped
 	w.queued, w.dropped = nil, 0
 	w.mu.Unlock()
+	if dropped > 0 {
+		w.reportDropped(dropped) // now, while the queue has room for it
+	}
 	if len(queued) > 0 {
 		_, _ = w.out.Write(queued) // there is nowhere to report a failure
-	}
-	if dropped > 0 {
-		slog.Warn("standard error was too slow, so messages were dropped", "count", dropped)
 	}
 	return len(queued)+dropped > 0
 }

@@ -49,15 +49,16 @@ func TestDaemonWorksWhileNobodyReadsItsMessages(t *testing.T) {
 func TestMessageQueueIsBoundedAndKeepsOrder(t *testing.T) {
 	t.Parallel()
 	in, out := io.Pipe()
-	w := &messageWriter{out: out}
-	drain := w.queue()
+	dropped := 0
+	w := &messageWriter{out: out, reportDropped: func(count int) { dropped += count }}
+	w.queue()
 	const size, sent = 1 << 10, 4 * maxQueuedMessages >> 10
 	for i := range sent {
 		_, err := fmt.Fprintf(w, "%0*d\n", size-1, i)
 		testbed.Must(t, err)
 	}
 	go func() {
-		drain()
+		w.drain()
 		_ = out.Close()
 	}()
 	var kept []string
@@ -65,7 +66,7 @@ func TestMessageQueueIsBoundedAndKeepsOrder(t *testing.T) {
 		kept = append(kept, lines.Text())
 	}
 	// One queueful is being written while another waits.
-	if n := len(kept) * size; n < maxQueuedMessages || n > 2*maxQueuedMessages || !slices.IsSorted(kept) {
-		t.Errorf("%d of %d messages were kept, in order: %v", len(kept), sent, slices.IsSorted(kept))
+	if n := len(kept) * size; n < maxQueuedMessages || n > 2*maxQueuedMessages || !slices.IsSorted(kept) || len(kept)+dropped != sent {
+		t.Errorf("of %d messages %d were dropped and %d kept, in order: %v", sent, dropped, len(kept), slices.IsSorted(kept))
 	}
 }

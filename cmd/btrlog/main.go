@@ -24,6 +24,7 @@ func main() {
 
 // run executes a command line and returns its exit code.
 func run(ctx context.Context, args []string) int {
+	defer messages.drain()
 	root := newRoot()
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(ctx)
@@ -34,7 +35,7 @@ func run(ctx context.Context, args []string) int {
 		return exitOK
 	}
 	if message := oneLine(err.Error()); message != "" {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", cmd.CommandPath(), message)
+		fmt.Fprintf(messages, "%s: %s\n", cmd.CommandPath(), message)
 	}
 	return exitCode(ctx, cmd, err)
 }

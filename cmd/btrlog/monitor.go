@@ -14,7 +14,7 @@ func (m *monitored) wrap(cmd *cobra.Command) *cobra.Command {
 	address := cmd.Flags().String("metrics", "", "serve /metrics, /healthz and /readyz at `[HOST:]PORT`; on loopback unless HOST is given")
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		defer messages.queue()()
+		messages.queue()
 		if *address != "" {
 			if m.server, err = monitor.Listen(*address, buildVersion()); err != nil {
 				return usageErrorf("--metrics: %w", err)
