@@ -15,7 +15,7 @@ declare -i freezer=0
 
 clean_up() {
 	if ((freezer)); then
-		kill "$freezer"
+		kill "$freezer" 2>/dev/null || true
 		wait "$freezer" || true
 	fi
 	if mountpoint -q "$mounted"; then
@@ -44,3 +44,7 @@ chmod 1777 "$mounted"
 freezer=$!
 
 TMPDIR=$mounted "$@"
+kill -0 "$freezer" 2>/dev/null || {
+	echo "stalling.sh: the file system could not be frozen, so the run shows nothing" >&2
+	exit 1
+}
