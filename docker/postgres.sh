@@ -35,7 +35,7 @@ if [[ ! -e $PGDATA/PG_VERSION ]]; then
 		[[ -d $backup ]] || take_backup
 		from_backup standby.signal "primary_conninfo = 'host=follower port=5433 user=replicator application_name=replica'"
 		;;
-	restore) from_backup recovery.signal "restore_command = 'btrlog restore %f %p || exit \$((\$?==1?1:255))'" ;;
+	restore) from_backup recovery.signal "restore_command = 'btrlog restore %f %p || { btr=\$?; exit \$((btr==1?1:255)); }'" ;;
 	*)
 		echo "usage: postgres.sh primary|replica|restore" >&2
 		exit 2

@@ -12,9 +12,9 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/restore"
 )
 
-// restoreGuard ends a restore_command, since Go's runtime exits 2 if it fails before main. It lets only 1
-// through, so a script that expands it too early, after a success, leaves "exit 255" and not "exit 0".
-const restoreGuard = " || exit $(($?==1?1:255))"
+// restoreGuard ends a restore_command, since Go's runtime exits 2 if it fails before main. The variable
+// is for a script that expands the guard too early: that leaves "exit 255", whatever its own last status was.
+const restoreGuard = " || { btr=$?; exit $((btr==1?1:255)); }"
 
 func init() { register(groupPostgres, newRestoreCommand) }
 

@@ -78,3 +78,19 @@ func TestEveryExampleOfARestoreCommandHasTheGuard(t *testing.T) {
 		t.Error("found no example")
 	}
 }
+
+func TestGuardPassesOnlyOneAndIsSafeIfExpandedEarly(t *testing.T) {
+	t.Parallel()
+	shell := func(script string) testbed.Result {
+		return testbed.Command{Path: "sh", Args: []string{"-c", script}}.Run(t)
+	}
+	for status, want := range map[string]int{"0": 0, "1": 1, "2": 255, "127": 255, "255": 255} {
+		failing := "(exit " + status + ")"
+		if got := shell(failing + restoreGuard).Code; got != want {
+			t.Errorf("the guard turns %s into %d, want %d", status, got, want)
+		}
+		if early := shell(failing + `; echo "` + restoreGuard + `"`).Stdout; shell("(exit 255)"+early).Code != 255 {
+			t.Errorf("expanded after status %s, the guard is %q", status, early)
+		}
+	}
+}
