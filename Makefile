@@ -51,7 +51,7 @@ run-tests:
 .PHONY: test-stalls
 test-stalls: tools ## As root: run the tests on a disk that keeps freezing
 	@scripts/tools.sh apt mkfs.ext4 e2fsprogs
-	scripts/stalling.sh $(GO_TEST) $$(go list ./... | grep -v '/internal/sim$$')
+	scripts/stalling.sh env $(GO_TEST) $$(go list ./... | grep -v '/internal/sim$$')
 
 test-versions: tools ## Run the drill, a failover and a replica on each of PG_VERSIONS (default 14 to 18)
 	@scripts/tools.sh $(PG_VERSIONS:%=postgresql-%)
