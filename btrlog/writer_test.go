@@ -76,6 +76,22 @@ func TestConcurrentAppendersEachGetTheirOwnRecord(t *testing.T) {
 	}
 }
 
+func TestWriterReadsRecentRecordsWithoutNodesOrArchive(t *testing.T) {
+	t.Parallel()
+	ctx, cluster, log := start(t)
+	w := openWriter(ctx, t, log, nil)
+	write(ctx, t, w, 3, 10)
+	for i := range cluster.Nodes {
+		cluster.Stop(i)
+	}
+	check(t, os.RemoveAll(pathOf(cluster, "logs/log/archive")))
+	for lsn := btrlog.LSN(3); lsn > 0; lsn-- {
+		if got := ok(w.Read(ctx, lsn)).in(t); !bytes.Equal(got, record(lsn, 10)) {
+			t.Fatalf("record %d is %v", lsn, got)
+		}
+	}
+}
+
 func TestAppendCommitsWithNobodyWaiting(t *testing.T) {
 	t.Parallel()
 	ctx, _, log := start(t)
