@@ -50,6 +50,7 @@ func (b *bench) drive(writers []*btrlog.Writer, l loadgen.Load) figures {
 	}
 	f := percentiles(r.Latency)
 	f["rate"], f["count"], f["shed"] = r.Rate, float64(r.Committed), float64(r.Shed)
+	f["MB/s"] = r.Rate * float64(l.Size) / 1e6
 	return f
 }
 
@@ -70,7 +71,7 @@ func etcdRow(b *bench) {
 	ours, theirs := b.pair(b.rounds, b.appends(c, 1, oneInFlight), e.puts(1))
 	compare("128-byte append, one in flight, p50, µs", ours["p50"], "etcd", theirs["p50"], atMost(0.25))
 	ours, theirs = b.pair(b.rounds, b.appends(c, 1, manyInFlight), e.puts(manyInFlight.InFlight))
-	compare("128 in flight, appends/s", ours["rate"], "etcd", theirs["rate"], atLeast(20))
+	compare("128 in flight, appends/s", ours["rate"], "etcd", theirs["rate"], atLeast(35))
 }
 
 func killRow(b *bench) {

@@ -17,7 +17,7 @@ func pgbenchRow(b *bench) {
 		p.touchEveryPage()
 	}
 	ours, theirs := b.pair(b.rounds, pgbench(1, sink), pgbench(1, peer))
-	compare("pgbench -N, 1 client, commits/s", ours["rate"], receivers, theirs["rate"], atLeast(0.9))
+	compare("pgbench -N, 1 client, commits/s", ours["rate"], receivers, theirs["rate"], atLeast(0.95))
 	ours, theirs = b.pair(b.rounds, pgbench(16, sink), pgbench(16, peer))
 	compare("pgbench -N, 16 clients, commits/s", ours["rate"], receivers, theirs["rate"], atLeast(1))
 }

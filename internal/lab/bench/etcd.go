@@ -31,12 +31,12 @@ type etcd struct {
 func (b *bench) etcd() *etcd {
 	path := b.peer("etcd", "etcd-server")
 	var clientURLs, peerURLs, members []string
-	for i := range 3 {
-		clientURLs, peerURLs = append(clientURLs, "http://"+testbed.Addr(b)), append(peerURLs, "http://"+testbed.Addr(b))
+	for i, place := range b.places {
+		clientURLs, peerURLs = append(clientURLs, "http://"+place.Addr(b)), append(peerURLs, "http://"+place.Addr(b))
 		members = append(members, fmt.Sprintf("m%d=%s", i, peerURLs[i]))
 	}
 	for i := range members {
-		testbed.Command{Path: path, Args: []string{
+		testbed.Command{Path: path, Confine: b.places[i].Enter, Args: []string{
 			"--name", fmt.Sprint("m", i), "--data-dir", testbed.Dir(b) + "/data", "--initial-cluster", strings.Join(members, ","),
 			"--listen-client-urls", clientURLs[i], "--advertise-client-urls", clientURLs[i],
 			"--listen-peer-urls", peerURLs[i], "--initial-advertise-peer-urls", peerURLs[i],

@@ -22,15 +22,13 @@ const floorCommand = "serve-floor"
 // floor is the least that a quorum commit can cost here: three servers that write a datagram to a synced
 // file and echo it, and a client that waits for two. It has no protocol, checksum or encryption.
 func (b *bench) floor() side {
-	self, err := os.Executable()
-	testbed.Must(b, err)
+	if b.link.loss > 0 {
+		b.Fatalf("the floor never resends, so it cannot run with -loss")
+	}
 	var servers []netip.AddrPort
-	for range 3 {
-		addr := testbed.Addr(b)
-		testbed.Command{
-			Path: self, Args: []string{floorCommand, addr, filepath.Join(testbed.Dir(b), "wal")},
-			Env: []string{"GOGC=off", "GODEBUG=asyncpreemptoff=1"},
-		}.Start(b).WaitOutput("ready")
+	for _, place := range b.places {
+		addr := place.Addr(b)
+		b.startRaw(place, floorCommand, addr, filepath.Join(testbed.Dir(b), "wal"))
 		servers = append(servers, netip.MustParseAddrPort(addr))
 	}
 	socket, err := ioloop.Dial()

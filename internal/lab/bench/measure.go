@@ -70,11 +70,25 @@ func (s series) minus(other series) series {
 	return s.with(other, func(a, b float64) float64 { return a - b })
 }
 
+// interval is a confidence interval of the median, of at least 90%, that assumes no distribution: the median lies
+// below the k-th least value only if fewer than k rounds fell below it. With under five rounds it is the range.
+func (s series) interval() (low, high float64) {
+	n, k := len(s), 0
+	term := math.Pow(0.5, float64(n)) // the chance that exactly k rounds fall below the median
+	for chance := term; chance <= 0.05 && k < n/2; chance += term {
+		k++
+		term *= float64(n-k+1) / float64(k)
+	}
+	sorted, k := s.sorted(), max(k, 1)
+	return sorted[k-1], sorted[n-k]
+}
+
 func (s series) String() string {
 	if len(s) == 1 {
 		return number(s[0])
 	}
-	return fmt.Sprintf("%s (%s–%s)", number(s.median()), number(slices.Min(s)), number(slices.Max(s)))
+	low, high := s.interval()
+	return fmt.Sprintf("%s (%s–%s)", number(s.median()), number(low), number(high))
 }
 
 // number shows three significant digits, and no exponent.
@@ -92,13 +106,20 @@ type target struct {
 func atLeast(bound float64) target { return target{"≥", bound} }
 func atMost(bound float64) target  { return target{"≤", bound} }
 
+func (t target) holds(x float64) bool {
+	return t.sign == "≥" && x >= t.bound || t.sign == "≤" && x <= t.bound
+}
+
+// judge calls a target met only if all of the median's interval meets it.
 func (t target) judge(s series) string {
 	if t == (target{}) {
 		return ""
 	}
 	verdict := "**missed**"
-	if m := s.median(); t.sign == "≥" && m >= t.bound || t.sign == "≤" && m <= t.bound {
+	if low, high := s.interval(); t.holds(low) && t.holds(high) {
 		verdict = "met"
+	} else if t.holds(low) || t.holds(high) {
+		verdict = "**within the noise**"
 	}
 	return fmt.Sprintf("%s %v, %s", t.sign, t.bound, verdict)
 }
@@ -108,6 +129,7 @@ const tableHeader = "| Measure | btrlog | Beside | Ratio | Target |\n|---|---|--
 // compare prints a line of the table whose target is for the ratio.
 func compare(measure string, ours series, peer string, theirs series, t target) {
 	ratio := ours.over(theirs)
+	compared = append(compared, result{Measure: measure, Peer: peer, Ours: ours, Theirs: theirs})
 	fmt.Printf("| %s | %v | %s: %v | %v | %s |\n", measure, ours, peer, theirs, ratio, t.judge(ratio))
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"time"
@@ -18,7 +19,7 @@ type primary struct {
 
 // cluster starts three nodes as a user would. By default they must be on io_uring, not fall back quietly.
 func (b *bench) cluster(o testbed.ClusterOptions) *testbed.Cluster {
-	o.Stock = true
+	o.Stock, o.Places = true, b.places[:]
 	if o.Driver == "" {
 		o.Driver = "io_uring"
 	}
@@ -28,9 +29,14 @@ func (b *bench) cluster(o testbed.ClusterOptions) *testbed.Cluster {
 // primary starts a server with pgbench's tables at a scale (0 for none), and with spare WAL segments, as
 // one that has run for a while has. Making a segment would otherwise dominate the slow commits.
 func (b *bench) primary(scale, spareSegments int, settings ...string) primary {
-	p := primary{testbed.StartPostgres(b, testbed.PostgresOptions{
+	p := primary{testbed.NewPostgres(b, testbed.PostgresOptions{
 		Stock: true, Settings: append([]string{"min_wal_size = 1GB"}, settings...),
 	}), b}
+	if b.ip != "" {
+		p.Configure(testbed.Setting("listen_addresses", "127.0.0.1,"+b.ip))
+		p.WriteFile("pg_hba.conf", "host all,replication all samenet trust\n")
+	}
+	p.Start()
 	if scale > 0 {
 		p.Tool("pgbench", "-i", "-q", "-s", strconv.Itoa(b.scaled(scale))).MustRun(b)
 	}
@@ -39,6 +45,17 @@ func (b *bench) primary(scale, spareSegments int, settings ...string) primary {
 	}
 	p.Exec("checkpoint")
 	return p
+}
+
+// primaries starts like servers, all with cold buffers, so that one that is restarted has no handicap.
+func (b *bench) primaries(count, scale, spareSegments int) (all []primary) {
+	for range count {
+		p := b.primary(scale, spareSegments)
+		p.Stop()
+		p.Start()
+		all = append(all, p)
+	}
+	return all
 }
 
 // withSink makes commits wait for the cluster.
@@ -51,9 +68,12 @@ func (p primary) withSink(c *testbed.Cluster, log string, flags ...string) *test
 // withReceivers makes commits wait for the quorum that stock PostgreSQL offers.
 func (p primary) withReceivers() {
 	names := []string{"a", "b", "c"}
-	for _, name := range names {
+	for i, name := range names {
 		p.Exec("select pg_create_physical_replication_slot($1, true)", name)
-		p.Tool("pg_receivewal", "--synchronous", "--slot", name, "-D", testbed.Dir(p.b), "-d", "application_name="+name).Start(p.b)
+		c := p.Tool("pg_receivewal", "--synchronous", "--slot", name, "-D", testbed.Dir(p.b), "-d", "application_name="+name,
+			"-h", cmp.Or(p.b.ip, "127.0.0.1"))
+		c.Confine = p.b.places[i].Enter
+		c.Start(p.b)
 	}
 	p.Configure(testbed.Setting("synchronous_standby_names", "ANY 2 (a,b,c)"))
 	for _, name := range names {
@@ -73,6 +93,7 @@ func (b *bench) rivals(c *testbed.Cluster, log string, scale, spareSegments int)
 // startPgbench runs for three turns, in whole seconds, since its sessions start cold. The function that it returns waits for the rate.
 func (p primary) startPgbench(clients int, env ...string) func() float64 {
 	seconds := int(max((3 * p.b.turn).Round(time.Second), time.Second).Seconds())
+	seconds += clients / 32 // connecting counts against the time, though not against the rate
 	c := p.Tool("pgbench", "-n", "-N", "-M", "prepared", fmt.Sprint("-c", clients), fmt.Sprint("-T", seconds))
 	c.Env, c.Timeout = append(c.Env, env...), testbed.Patience+3*p.b.turn
 	run := c.Start(p.b)
@@ -98,6 +119,13 @@ func pgbench(clients int, primaries ...primary) side {
 		}
 		return f
 	}
+}
+
+func clients(count int) string {
+	if count == 1 {
+		return "1 client"
+	}
+	return fmt.Sprint(count, " clients")
 }
 
 func (p primary) walBytes() float64 {

@@ -56,6 +56,6 @@ func replicaRow(b *bench) {
 		follower.WaitOutput("following")
 		return lag(followed)
 	}, func() figures { return lag(direct) })
-	compare("commit sent to row seen on a replica, p50, µs", ours["p50"], "a direct standby", theirs["p50"], atMost(2))
-	compare("the same, p99, µs", ours["p99"], "a direct standby", theirs["p99"], target{})
+	compare("commit sent to row seen on a replica, p50, µs", ours["p50"], "a direct standby", theirs["p50"], atMost(1.3))
+	compare("the same, p99, µs", ours["p99"], "a direct standby", theirs["p99"], atMost(1.5))
 }

@@ -25,14 +25,11 @@ func (p primary) underRun(c *testbed.Cluster, mode string) {
 // runRivals returns three like primaries: one under btrlog run in each mode, and one on three receivers.
 func (b *bench) runRivals(scale, spareSegments int) []primary {
 	c := b.cluster(testbed.ClusterOptions{})
-	all := []primary{b.primary(scale, spareSegments), b.primary(scale, spareSegments), b.primary(scale, spareSegments)}
+	all := b.primaries(3, scale, spareSegments)
 	for i, mode := range localSync {
 		all[i].underRun(c, mode)
 	}
-	peer := all[len(localSync)]
-	peer.Stop() // so that its buffers are as cold
-	peer.Start()
-	peer.withReceivers()
+	all[len(localSync)].withReceivers()
 	return all
 }
 
@@ -77,7 +74,7 @@ func runBulkRow(b *bench) {
 
 // runSlowRow gives three primaries a pg_wal on a slow disk. The nodes and the receivers keep the machine's own.
 func runSlowRow(b *bench) {
-	disk := testbed.NewSlowDisk(b, 4<<30, time.Millisecond)
+	disk := testbed.NewSlowDisk(b, 4<<30, func() time.Duration { return time.Millisecond })
 	all := []primary{b.primary(10, 0), b.primary(10, 0), b.primary(10, 0)}
 	for i, p := range all {
 		p.Stop()

@@ -21,7 +21,7 @@ func steadyRow(b *bench) {
 
 // part runs f and then cleans up after it.
 func (b *bench) part(f func(*bench)) {
-	if !testbed.Main(func(t testbed.TB) { f(&bench{t, b.settings}) }) {
+	if !testbed.Main(func(t testbed.TB) { f(&bench{t, b.settings, b.network}) }) {
 		b.Fatalf("stopping")
 	}
 }

@@ -55,7 +55,7 @@ func (c *cluster) hosts() []*host { return slices.Concat(c.nodes, c.clients) }
 
 // cast gives a client's host the role that it plays from its next start.
 func (c *cluster) cast(h *host, role string, seed uint64) {
-	h.command = []string{self(c.t), c.store.url, c.zones[seed%uint64(len(c.zones))], fmt.Sprint(seed)}
+	h.command = []string{testbed.Self(c.t), c.store.url, c.zones[seed%uint64(len(c.zones))], fmt.Sprint(seed)}
 	h.env = []string{roleVariable + "=" + role}
 }
 

@@ -32,10 +32,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"os/exec"
-	"runtime"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/lab/testbed"
@@ -59,7 +56,7 @@ func main() {
 	switch role := os.Getenv(roleVariable); role {
 	case "":
 		flag.Parse()
-		ok = testbed.Main(isolate)
+		ok = testbed.Main(func(t testbed.TB) { testbed.Isolate(t, os.Args[1:], roleVariable+"=isolated") })
 	case "isolated":
 		flag.Parse()
 		ok = runIsolated()
@@ -71,30 +68,7 @@ func main() {
 	}
 }
 
-func self(t testbed.TB) string {
-	path, err := os.Executable()
-	testbed.Must(t, err)
-	return path
-}
-
-// isolate runs this program again, with a network and mounts of its own.
-func isolate(t testbed.TB) {
-	if os.Geteuid() != 0 {
-		t.Fatalf("making network namespaces needs root")
-	}
-	cmd := exec.Command(self(t), os.Args[1:]...)
-	cmd.Env = append(os.Environ(), roleVariable+"=isolated", "TESTBED_BINARY="+testbed.Binary(t))
-	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWNS, Pdeathsig: syscall.SIGTERM}
-	runtime.LockOSThread() // Pdeathsig fires when the forking thread ends
-	testbed.Must(t, cmd.Run())
-}
-
 func runIsolated() bool {
-	// ip keeps the names of namespaces under /run.
-	if !testbed.Main(func(t testbed.TB) { testbed.Must(t, syscall.Mount("tmpfs", "/run", "tmpfs", 0, "")) }) {
-		return false
-	}
 	switch {
 	case *loss:
 		return testbed.Main(measureLoss)

@@ -2,10 +2,7 @@ package main
 
 import (
 	"fmt"
-	"os"
 	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/btrlog/pgbtrlog/internal/lab/testbed"
 )
@@ -30,17 +27,8 @@ func tool(t testbed.TB, script string, command ...string) {
 
 // newNetwork joins hosts of the given names by Ethernet. Offloads are off, so a fault hits single packets.
 func newNetwork(t testbed.TB, names []string) (hosts []*host) {
-	tool(t, "link set lo up\nlink add switch up address 02:00:00:00:00:fe type bridge\naddress add "+switchIP+"/24 dev switch", "ip", "-batch", "-")
-	t.Cleanup(func() { tool(t, "link delete switch", "ip", "-batch", "-") })
-	for i, name := range names {
-		h := &host{t: t, name: name, ip: fmt.Sprintf("10.77.0.%d", i+1)}
-		tool(t, fmt.Sprintf(`netns add %[1]s
-			link add %[1]s mtu 1500 master switch up type veth peer name eth0 mtu 1500 netns %[1]s`, name), "ip", "-batch", "-")
-		t.Cleanup(func() { tool(t, fmt.Sprintf("link delete %[1]s\nnetns delete %[1]s", name), "ip", "-batch", "-") })
-		tool(t, fmt.Sprintf(`address add %s/24 dev eth0
-			link set eth0 gso_max_segs 1 up
-			link set lo up`, h.ip), "ip", "-netns", name, "-batch", "-")
-		hosts = append(hosts, h)
+	for _, p := range testbed.NewNetwork(t, testbed.NetworkOptions{MTU: 1500}, names...).Places {
+		hosts = append(hosts, &host{t: t, name: p.Name, ip: p.IP})
 	}
 	return hosts
 }
@@ -54,14 +42,7 @@ func (h *host) start() {
 }
 
 // enter moves the calling thread into the host's namespace.
-func (h *host) enter() error {
-	f, err := os.Open("/run/netns/" + h.name)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return unix.Setns(int(f.Fd()), unix.CLONE_NEWNET)
-}
+func (h *host) enter() error { return testbed.Place{Name: h.name}.Enter() }
 
 func (h *host) nft(script string) { tool(h.t, script, "ip", "netns", "exec", h.name, "nft", "-f", "-") }
 

@@ -64,7 +64,12 @@ func Btrlog(t TB, args ...string) Command {
 // StartBtrlog starts a daemon. The test fails if it panics.
 func StartBtrlog(t TB, args ...string) *Process {
 	t.Helper()
-	p := Btrlog(t, args...).Start(t)
+	return Btrlog(t, args...).startDaemon(t)
+}
+
+func (c Command) startDaemon(t TB) *Process {
+	t.Helper()
+	p := c.Start(t)
 	t.Cleanup(func() {
 		if slices.ContainsFunc(strings.Split(readText(p.stderr), "\n"), isCrash) {
 			t.Errorf("%s crashed", p.name)

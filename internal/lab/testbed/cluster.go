@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"cmp"
+	"fmt"
 	"os"
 	"path/filepath"
 
@@ -13,6 +14,8 @@ type ClusterOptions struct {
 	Store       string   // URL; default a new file store
 	Nodes       int      // default 3
 	Zones       []string // one for each node
+	Places      []Place  // one for each node; default loopback
+	Dir         string   // holds the nodes' directories; default a new one for each
 	WriteQuorum int
 	Driver      string   // default TESTBED_DRIVER
 	NodeArgs    []string // further flags of btrlog node
@@ -31,6 +34,7 @@ type Node struct {
 	*Process
 	Addr, Dir string
 	Args      []string // what Start runs; later flags win
+	place     Place
 }
 
 // initStore writes a cluster with new addresses into the store.
@@ -41,13 +45,20 @@ func initStore(t TB, o ClusterOptions) (storeURL string, members []btrlog.Node) 
 	}
 	members = make([]btrlog.Node, cmp.Or(o.Nodes, len(o.Zones), 3))
 	for i := range members {
-		members[i].Addr = Addr(t)
+		members[i].Addr = o.place(i).Addr(t)
 		if o.Zones != nil {
 			members[i].Zone = o.Zones[i]
 		}
 	}
 	Must(t, btrlog.Init(Context(t), storeURL, btrlog.Cluster{Nodes: members, WriteQuorum: o.WriteQuorum}))
 	return storeURL, members
+}
+
+func (o ClusterOptions) place(node int) Place {
+	if o.Places == nil {
+		return Place{}
+	}
+	return o.Places[node]
 }
 
 func (o ClusterOptions) driver() string { return cmp.Or(o.Driver, os.Getenv("TESTBED_DRIVER")) }
@@ -57,8 +68,11 @@ func NewCluster(t TB, o ClusterOptions) *Cluster {
 	t.Helper()
 	storeURL, members := initStore(t, o)
 	c := &Cluster{Store: storeURL, t: t}
-	for _, member := range members {
-		n := &Node{Process: &Process{t: t}, Addr: member.Addr, Dir: filepath.Join(Dir(t), "node")}
+	for i, member := range members {
+		n := &Node{Process: &Process{t: t}, Addr: member.Addr, Dir: filepath.Join(Dir(t), "node"), place: o.place(i)}
+		if o.Dir != "" {
+			n.Dir = filepath.Join(o.Dir, fmt.Sprint("node", i+1))
+		}
 		n.Args = []string{"node", "--store", storeURL, "--listen", n.Addr, "--dir", n.Dir}
 		if !o.Stock {
 			n.Args = append(n.Args, "--preallocate", "16MiB")
@@ -122,7 +136,11 @@ func (n *Node) running() bool { return n.cmd != nil && !n.Exited() }
 // Launch starts the node without waiting for it.
 func (n *Node) Launch() {
 	n.t.Helper()
-	n.Process = StartBtrlog(n.t, n.Args...)
+	c := Btrlog(n.t, n.Args...)
+	if n.place != (Place{}) {
+		c.Confine = n.place.Enter
+	}
+	n.Process = c.startDaemon(n.t)
 }
 
 // WaitReady waits until the node answers.

@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// NewSlowDisk is NewDisk for a device that takes delay to empty its cache, as a network disk does. The
+// NewSlowDisk is NewDisk for a device that takes a delay to empty its cache, as a network disk does. The
 // device lies on a file that this process serves through FUSE, so every kind of sync is slowed alike.
-func NewSlowDisk(t TB, size int64, delay time.Duration) *Disk {
+func NewSlowDisk(t TB, size int64, delay func() time.Duration) *Disk {
 	t.Helper()
 	return newDisk(t, size, func(image *os.File) string {
 		path := filepath.Join(Dir(t), "image")
@@ -31,7 +31,7 @@ func NewSlowDisk(t TB, size int64, delay time.Duration) *Disk {
 type slowFile struct {
 	image *os.File
 	size  int64
-	delay time.Duration
+	delay func() time.Duration
 }
 
 // From linux/fuse.h.
@@ -88,7 +88,7 @@ func (f slowFile) answer(operation uint32, in, out []byte) (size int, _ unix.Err
 		_, err = f.image.WriteAt(in[fuseWriteHeader:], int64(native.Uint64(in[8:])))
 		size = copy(out, in[16:20]) + 4
 	case fuseFsync:
-		left := unix.NsecToTimespec(f.delay.Nanoseconds()) // time.Sleep is too coarse
+		left := unix.NsecToTimespec(f.delay().Nanoseconds()) // time.Sleep is too coarse
 		for errors.Is(unix.Nanosleep(&left, &left), unix.EINTR) {
 		}
 	case fuseRelease:

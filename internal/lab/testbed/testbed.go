@@ -1,8 +1,8 @@
 // Package testbed starts the real things that tests, the demo and benchmarks
 // run against: btrlog processes, an S3 server and PostgreSQL.
 //
-// Everything listens on loopback, is removed by the TB's cleanup, and dies with
-// this process. Every wait is for a condition and ends after Patience.
+// Everything listens on loopback or a Network, is removed by the TB's cleanup, and
+// dies with this process. Every wait is for a condition and ends after Patience.
 //
 // The environment selects what runs:
 //
