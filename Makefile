@@ -13,16 +13,18 @@ ROOT_TOOLS = $(if $(filter 0,$(shell id -u)),apt mkfs.ext4 e2fsprogs apt losetup
 # only drive other processes. Any other package gets it.
 RACE = $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 UNRACED = /integration(/|$$)|/internal/log/sim$$|/internal/pg/failover$$|/internal/lab/
+# It makes these up to eight times slower, so "test" runs them without it, and "test-long" again with it.
+RACED_LATER = btrlog cmd/btrlog internal/pg/backup internal/pg/conninfo internal/pg/restore walsource
 # Go's cache of results cannot see the programs that tests start.
 # The tests mostly wait, so more run at once than there are cores.
 GO_TEST = GORACE=atexit_sleep_ms=0 go test -count=1 -timeout 30m -parallel 5
 
-# $(call test-packages,PACKAGES,TEST-FLAGS,BUILD-FLAGS) tests the packages, with the race detector where it is of use.
+# $(call test-packages,PACKAGES,TEST-FLAGS,BUILD-FLAGS,MORE-UNRACED) tests the packages, with the race detector where it is of use.
 # The first line fails on a broken package, which the pipes would hide.
 define test-packages
 	go list $(3) $(1) >/dev/null
-	go list $(3) $(1) | grep -Ev '$(UNRACED)' | xargs -r env $(GO_TEST) $(RACE) $(3) $(2)
-	go list $(3) $(1) | grep -E '$(UNRACED)' | xargs -r env $(GO_TEST) $(3) $(2)
+	go list $(3) $(1) | grep -Ev -e '$(UNRACED)' $(4:%=-e '/pgbtrlog/%$$') | xargs -r env $(GO_TEST) $(RACE) $(3) $(2)
+	go list $(3) $(1) | grep -E -e '$(UNRACED)' $(4:%=-e '/pgbtrlog/%$$') | xargs -r env $(GO_TEST) $(3) $(2)
 endef
 LONG_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' '^//go:build.*\blong\b' .)))
 
@@ -57,17 +59,19 @@ bench: build ## Measure btrlog beside its peers; ROWS=pgbench runs one row, BENC
 test: tools ## Run the tests, but for the slow scenarios
 	@$(MAKE) --no-print-directory run-tests
 
-test-long: tools ## Run the slow scenarios: the tests named TestLong..., behind the build tag "long"
+test-long: tools ## Run the slow scenarios (TestLong..., behind the build tag "long"), more seeds and the slow race checks
 	@scripts/tools.sh fake-gcs-server azurite postgresql-18
 	@$(MAKE) --no-print-directory run-long-tests
 
 # A second make, so that RACE sees the compiler that tools may have just installed.
 .PHONY: run-tests run-long-tests
 run-tests:
-	$(call test-packages,./...)
-	$(GO_TEST) -run DoNotAllocate ./btrlog
+	$(call test-packages,./...,,,$(RACED_LATER))
+	$(GO_TEST) -run Allocate ./internal/sys/ioloop
 
 run-long-tests:
+	$(GO_TEST) $(RACE) $(RACED_LATER:%=./%)
+	$(GO_TEST) ./internal/log/sim -run Seeds -seeds 2000
 	$(call test-packages,$(LONG_PACKAGES),-run '^TestLong',-tags long)
 	TESTBED_DRIVER=portable $(GO_TEST) -tags long -run 'Replaced|DamagedDisk|FullNodes|TCP|Workers|KillingEverything' ./integration
 

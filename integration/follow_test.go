@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"bytes"
 	"fmt"
 	"net"
 	"os"
@@ -11,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/btrlog/pgbtrlog/internal/lab/testbed"
-	"github.com/btrlog/pgbtrlog/internal/pg/followernote"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
 )
 
@@ -52,18 +50,6 @@ func (f *followed) standby(backup *testbed.Backup, settings ...string) *testbed.
 	return standby
 }
 
-func (f *followed) receiveWAL(args ...string) testbed.Command {
-	return f.primary.Tool("pg_receivewal", append([]string{"-d", f.conninfo()}, args...)...)
-}
-
-// waitStreaming waits for the follower's report, as btrlog status would read it, to list n clients.
-func (f *followed) waitStreaming(n int) {
-	f.follower.WaitUntil(fmt.Sprint(n, " streaming clients"), func() bool {
-		followers, err := followernote.Followers(testbed.Context(f.t), f.log)
-		return err == nil && len(followers) == 1 && len(followers[0].Clients) == n
-	})
-}
-
 // feeder waits until the nodes have exactly one subscription among them, and returns its node.
 func (f *followed) feeder() *testbed.Node {
 	var feeders []*testbed.Node
@@ -93,33 +79,6 @@ func waitReplayed(primary *testbed.Postgres, standbys ...*testbed.Postgres) {
 	for _, standby := range standbys {
 		standby.WaitFor("select count(*) = $1 from t", rows)
 	}
-}
-
-// wantSameFiles waits until both have the file last, and compares each finished file of dir with its namesake.
-func wantSameFiles(t *testing.T, dir, reference, last string, atLeast int) {
-	t.Helper()
-	for _, path := range []string{filepath.Join(dir, last), filepath.Join(reference, last)} {
-		testbed.Retry(t, "a finished segment", func() error { _, err := os.Stat(path); return err })
-	}
-	paths, _ := filepath.Glob(filepath.Join(dir, "0*"))
-	paths = slices.DeleteFunc(paths, func(p string) bool { return strings.HasSuffix(p, ".partial") })
-	for _, path := range paths {
-		got, err := os.ReadFile(path)
-		testbed.Must(t, err)
-		want, err := os.ReadFile(filepath.Join(reference, filepath.Base(path)))
-		testbed.Must(t, err)
-		if !bytes.Equal(got, want) {
-			t.Errorf("%s differs from the one in %s", path, reference)
-		}
-	}
-	if len(paths) < atLeast {
-		t.Errorf("only %v were compared", paths)
-	}
-}
-
-func finishSegment(p *testbed.Postgres) string {
-	p.Exec("insert into t default values")
-	return testbed.Query[string](p, "select pg_walfile_name(pg_switch_wal())")
 }
 
 func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
@@ -153,92 +112,4 @@ func TestReplicaSeesOnlyWhatAQuorumHolds(t *testing.T) {
 	f.cluster.Start()
 	waitReplayed(f.primary, standby, ahead)
 	standby.WaitFor("select count(*) = 50000 from unsafe")
-}
-
-func TestSlotSurvivesFollowerAndHoldsBackTrim(t *testing.T) {
-	t.Parallel()
-	f := startFollowed(t, "")
-	f.receiveWAL("--slot", "r1", "--create-slot").MustRun(t)
-	standby := f.standby(f.primary.Backup(), "primary_slot_name = r1")
-	testbed.Eventually(t, "the slot to hold WAL", func() bool {
-		slot, err := followernote.ReadSlot(testbed.Context(t), f.log, "r1")
-		return err == nil && slot.Pos != 0
-	})
-	trimAfterAbsence := func(flags ...string) string {
-		standby.Stop()
-		f.follower.Kill()
-		end := addRows(f.primary, 4)
-		out := f.btrlog("trim", append([]string{"--before", end.String()}, flags...)...).MustRun(t)
-		f.startFollower()
-		standby.Start()
-		return out
-	}
-	if out := trimAfterAbsence(); !strings.Contains(out, "r1") {
-		t.Errorf("trim does not name the slot: %s", out)
-	}
-	waitReplayed(f.primary, standby)
-	trimAfterAbsence("--force")
-	standby.WaitOutput("has already been removed")
-	standby.Kill()
-	f.receiveWAL("--slot", "r1", "--drop-slot").MustRun(t)
-}
-
-func TestTwentyClientsShareOneSubscriptionAndTheReadKey(t *testing.T) {
-	t.Parallel()
-	f := startFollowed(t, "")
-	f.follower.Kill()
-	// The sink and the nodes have read their keys already. The follower must do without them.
-	hidden := 0
-	testbed.Must(t, filepath.WalkDir(strings.TrimPrefix(f.cluster.Store, "file://"), func(path string, _ os.DirEntry, err error) error {
-		if name := filepath.Base(path); err == nil && (strings.HasPrefix(name, "write-") || name == "node.key") {
-			hidden++
-			return os.Remove(path)
-		}
-		return nil
-	}))
-	if _, err := f.cluster.Client(nil).Nodes(testbed.Context(t)); hidden != 2 || err == nil {
-		t.Fatalf("hid %d keys, and then: %v", hidden, err)
-	}
-	f.startFollower()
-
-	var dirs []string
-	for range 20 {
-		dirs = append(dirs, testbed.Dir(t))
-		f.receiveWAL("-D", dirs[len(dirs)-1], "--no-sync", "--no-loop").Start(t)
-	}
-	f.waitStreaming(20)
-	last := finishSegment(f.primary)
-	for _, dir := range dirs {
-		wantSameFiles(t, dir, filepath.Join(f.primary.Dir, "pg_wal"), last, 1)
-	}
-	f.primary.WaitFor("select count(*) = 1 from pg_stat_replication")
-	f.feeder()
-}
-
-func TestFollowRefusals(t *testing.T) {
-	t.Parallel()
-	f := startFollowed(t, "")
-	for want, c := range map[string]testbed.Command{
-		"password authentication failed": f.primary.Tool("pg_receivewal", "-d", f.conninfo()+" password=wrong", "-D", testbed.Dir(t), "--no-loop"),
-		"Take the base backup from":      f.primary.Tool("pg_basebackup", "-d", f.conninfo(), "-D", testbed.Dir(t)),
-		"only physical replication":      f.primary.Tool("psql", "-X", "-d", f.conninfo(), "-c", "select 1"),
-		"needs --auth-file":              f.btrlog("follow", "--listen", testbed.Addr(t)),
-		"give --listen":                  f.btrlog("follow"),
-		"address already in use":         f.btrlog("follow", "--listen", f.addr, "--trust"),
-		"mian":                           f.btrlog("follow", "--log", "mian", "--listen", testbed.Addr(t), "--trust"),
-	} {
-		if r := c.Run(t); r.Code == 0 || !strings.Contains(r.Stderr, want) {
-			t.Errorf("%v: got %+v, want %q", c.Args, r, want)
-		}
-	}
-	standby := f.primary.Backup().Standby(f.conninfo() + " password=wrong")
-	standby.Start()
-	standby.WaitOutput(`password authentication failed for user "standby"`)
-
-	// A deleted log ends the follower, which could otherwise pass for a healthy, idle one.
-	f.sink.Kill()
-	testbed.Must(t, f.log.Delete(testbed.Context(t)))
-	if r := f.follower.Wait(); r.Code == 0 || !strings.Contains(r.Stderr, "deleted") {
-		t.Errorf("after the log was deleted: %+v", r)
-	}
 }

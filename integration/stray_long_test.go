@@ -160,3 +160,63 @@ func TestLongAnEmptyLogDoesNotGoPastAHostThatRefusesTheLogin(t *testing.T) {
 	r.startSink(hosts)
 	r.protect()
 }
+
+func TestLongASinkPassesOverATwinAndAnotherCluster(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	other := testbed.StartPostgres(t, testbed.PostgresOptions{Fresh: true})
+	r.primary.Stop()
+	r.sink.Stop()
+	// A copy of a stopped server has its timeline, its slot and its last byte.
+	files := *r.backup
+	files.Dir = r.primary.Dir
+	twin := files.Clone()
+	twin.Start()
+	r.outlasts(testbed.ConnInfo(twin, other, r.primary), "one is a copy of the other", "another cluster")
+	r.wantMarks(r.restore(), "served")
+	r.wantNoSlot(other)
+
+	// A primary that has really moved is followed once its old address is off the list.
+	r.primary.Stop()
+	r.sink.Stop()
+	moved := files.Clone()
+	moved.Start()
+	r.startSink(testbed.ConnInfo(other, moved))
+	r.mark(moved, "moved")
+}
+
+func TestLongPromoteHandsTheLogOnlyToItsStandby(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	heir := r.standby("")
+	r.mark(r.primary, "real")
+	r.primary.Kill()
+	r.sink.Stop()
+	drill := r.restore() // it has every commit, and will get the same timeline ID
+	r.sink = r.startSink(testbed.ConnInfo(drill, r.primary, heir))
+	r.sink.WaitOutput("was never fenced")
+	r.command("promote", "-d", heir.ConnInfo()).MustRun(t)
+	r.mark(heir, "heir")
+	r.wantNoSlot(drill)
+
+	heir.Stop()
+	r.sink.Stop()
+	r.primary = heir
+	r.outlasts(testbed.ConnInfo(drill, heir), "one is a copy of the other")
+}
+
+func TestLongAFlagLetsASinkFollowWithoutAFence(t *testing.T) {
+	t.Parallel()
+	r := quickSinkRig(t)
+	r.mark(r.primary, "first")
+	r.primary.Kill()
+	r.sink.Stop()
+	successor := r.restore()
+	r.turnsAway(successor, sinkRefused, "never fenced", "btrlog fence", "--follow-unfenced")
+	r.wantNoSlot(successor)
+	r.startSink(successor.ConnInfo(), "--follow-unfenced")
+	r.mark(successor, "second")
+	if end := r.view().End; end.Timeline != 2 {
+		t.Fatalf("the log ends at %v", end)
+	}
+}

@@ -12,7 +12,7 @@ import (
 var (
 	oneSeed   = flag.Uint64("seed", 0, "replay this seed, with a trace")
 	firstSeed = flag.Uint64("first", 1, "the first seed to run")
-	seedCount = flag.Uint64("seeds", 2000, "how many seeds to run")
+	seedCount = flag.Uint64("seeds", 400, "how many seeds to run")
 	showMost  = flag.Int64("failures", 1, "stop after this many failures")
 )
 

@@ -1,3 +1,5 @@
+//go:build long
+
 package integration
 
 import (
@@ -10,7 +12,7 @@ import (
 )
 
 // A process cannot be given a clock of its own, so the test writes the reports that such followers would.
-func TestFeedbackCountsAndLapsesWhateverAFollowersClockSays(t *testing.T) {
+func TestLongFeedbackCountsAndLapsesWhateverAFollowersClockSays(t *testing.T) {
 	t.Parallel()
 	r := quickSinkRig(t)
 	xid := testbed.Query[uint64](r.primary, "select txid_current()")

@@ -1,3 +1,5 @@
+//go:build long
+
 package integration
 
 import (
@@ -18,7 +20,7 @@ import (
 )
 
 // The package conninfo is held against psql. This shows that each command goes through it.
-func TestEveryCommandTakesLibpqsSettings(t *testing.T) {
+func TestLongEveryCommandTakesLibpqsSettings(t *testing.T) {
 	t.Parallel()
 	p := testbed.NewPostgres(t, testbed.PostgresOptions{Settings: []string{"ssl = on", "wal_keep_size = 1GB"}})
 	r := &sinkRig{t: t, cluster: testbed.StartCluster(t, testbed.ClusterOptions{}), primary: p}

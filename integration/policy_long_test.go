@@ -1,3 +1,5 @@
+//go:build long
+
 package integration
 
 import (
@@ -86,7 +88,7 @@ func kmsAllows(t *testing.T, filled *strings.Replacer) func(asked string) bool {
 	}
 }
 
-func TestEachRoleWorksWithinItsPolicy(t *testing.T) {
+func TestLongEachRoleWorksWithinItsPolicy(t *testing.T) {
 	t.Parallel()
 	s3 := testbed.StartS3(t)
 	roles := map[string]*role{}
