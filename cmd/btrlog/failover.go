@@ -42,8 +42,8 @@ func newSwitchoverCommand() *cobra.Command {
 		Use:   "switchover",
 		Short: "Move the primary to another host of btrlog run --failover",
 		Long: `Switchover asks the primary to shut down cleanly and become a standby, and returns
-once its successor takes commits. The primary reads the request within 5 s, and
-serves until then. The command must reach the hosts' --metrics addresses.`,
+once its successor takes commits. The command must reach the hosts' --metrics
+addresses.`,
 		Example: `  btrlog switchover --store s3://wal/prod --log main --to db2`,
 	}
 	to := cmd.Flags().String("to", "", "`name` of the host (default: the standby that is furthest along)")

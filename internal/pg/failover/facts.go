@@ -18,7 +18,9 @@ type Facts struct {
 	Directory Directory
 	Server    Server
 	Pulse     Pulse
-	View      View
+	// NewsAt is when the host was last told that the catalog has changed.
+	NewsAt time.Duration
+	View   View
 	// Ticket is that of the host's last claim in this life of its server, whether or not that claim was stored.
 	Ticket string
 	// Closed is set once the log has been closed under that ticket, and Final is then what the host must replay.
@@ -98,7 +100,7 @@ type View struct {
 // Action is what a host is to do next.
 type Action string
 
-// The actions. Kill, Stop and Exit come at any time, and the others only while the host is not busy.
+// The actions. Kill, Stop, Renew and Exit come at any time, and the others only while the host is not busy.
 const (
 	Wait    Action = "wait"
 	Inspect Action = "inspect" // renew Directory
@@ -110,6 +112,7 @@ const (
 	Follow  Action = "follow"  // start as a standby
 	Lead    Action = "lead"    // start as the primary
 	Claim   Action = "claim"   // pglog.Catalog.ClaimTurn with a new ticket, on the View's catalog
+	Renew   Action = "renew"   // pglog.Catalog.RenewTurn
 	Close   Action = "close"   // fence the log's writer, unless the claim has been replaced
 	Promote Action = "promote" // to a timeline above the View's
 	// HandOver tells the other hosts, and shuts the primary down cleanly. Stop only does the second, to any server.

@@ -19,6 +19,7 @@ type simHost struct {
 	toStore          bool
 	frozen           bool
 	replayRate       int // records in a tick
+	promotionTakes   time.Duration
 
 	disk wal
 	kind Kind
@@ -33,8 +34,8 @@ type simHost struct {
 }
 
 type simServer struct {
-	hung             bool
-	heardAt, watchAt time.Duration
+	hung                     bool
+	heardAt, watchAt, readAt time.Duration
 }
 
 func (h *simHost) heal() {
@@ -202,8 +203,8 @@ func (h *simHost) lead() {
 			w.commit(h)
 		}
 	}
-	if w.now >= s.watchAt {
-		s.watchAt = w.now + intake.WatchInterval
+	if w.now >= s.watchAt || h.facts.NewsAt > s.readAt {
+		s.watchAt, s.readAt = w.now+intake.WatchInterval, w.now
 		h.read(func(_ uint64, c pglog.Catalog, err error) {
 			switch {
 			case err != nil || h.server != s:
@@ -317,6 +318,10 @@ func (h *simHost) act(action Action) {
 		return
 	case Stop:
 		h.stop(s)
+		return
+	case Renew:
+		ticket := f.Ticket
+		h.request(false, func() error { w.catalog.RenewTurn(ticket); return nil }, func(error) {})
 		return
 	}
 	f.Busy = true
@@ -464,5 +469,5 @@ func (h *simHost) promote(s *simServer) {
 		file: fmt.Appendf(slices.Clone(h.disk.file), "%d\t%v\tpromoted\n", h.disk.timeline, h.disk.end()),
 	}
 	ticket := f.Ticket
-	h.later(4*tick+w.delay(), func() { h.takeLog(s, next, ticket) })
+	h.later(4*tick+h.promotionTakes+w.delay(), func() { h.takeLog(s, next, ticket) })
 }

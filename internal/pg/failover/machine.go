@@ -32,6 +32,8 @@ const (
 	// nothing it doubles, up to maxDoublings times, so that slow promotions do not replace each other for ever.
 	firstRefusal = 5 * time.Second
 	maxDoublings = 4
+	// renewEvery is how often an heir that is getting on says so, which begins its firstRefusal anew.
+	renewEvery = 1500 * time.Millisecond
 	// startAllowance is how many times Config.HungAfter a primary's first start may take.
 	startAllowance, maxSlowStarts = 4, 10
 	// isolationSlack is how much longer than Config.After a primary lasts without a quorum.
@@ -68,8 +70,21 @@ type Machine struct {
 	// risingSince is when a server that does not serve yet set out to be the primary. slowStarts counts those in a row that took too long.
 	risingSince time.Duration
 	slowStarts  int
-	ticket      string // the catalog's
+	// ticketSince is when the catalog's claim was first seen with this ticket and so many renewals.
+	ticket      string
+	renewals    int
 	ticketSince time.Duration
+	// own is how far this host's claim had got at ownSince.
+	own                 headway
+	ownSince, renewedAt time.Duration
+}
+
+// headway changes with each step of a takeover.
+type headway struct {
+	ticket   string
+	closed   bool
+	phase    Phase
+	replayed pglog.Point
 }
 
 func wait(why string) Decision { return Decision{Wait, why} }
@@ -81,6 +96,9 @@ func (m *Machine) Step(f Facts) Decision {
 		return d
 	}
 	switch {
+	case m.shouldRenew(f):
+		m.renewedAt = f.Now
+		return Decision{Action: Renew}
 	case f.Busy || f.Server.Ending || f.Server.Killed:
 		return wait("")
 	case f.Server.Phase == Primary:
@@ -132,9 +150,25 @@ func (m *Machine) observe(f Facts) {
 	case m.risingSince == 0:
 		m.risingSince = f.Now
 	}
-	if ticket := f.View.Catalog.Failover.Ticket; f.View.At != 0 && ticket != m.ticket {
-		m.ticket, m.ticketSince = ticket, f.Now
+	if agreed := f.View.Catalog.Failover; f.View.At != 0 && (agreed.Ticket != m.ticket || agreed.Renewals != m.renewals) {
+		m.ticket, m.renewals, m.ticketSince = agreed.Ticket, agreed.Renewals, f.Now
 	}
+	if f.Ticket != m.own.ticket {
+		m.renewedAt = f.Now
+	}
+	if own := (headway{f.Ticket, f.Closed, f.Server.Phase, f.Server.Replayed}); own != m.own {
+		m.own, m.ownSince = own, f.Now
+	}
+}
+
+// shouldRenew keeps the claim of an heir that is only slow. Replay shows its progress all the time, and the other steps only when they end.
+func (m *Machine) shouldRenew(f Facts) bool {
+	s, patience := f.Server, m.HungAfter
+	if s.Phase == Standby && f.Closed {
+		patience = firstRefusal
+	}
+	pending := f.Ticket != "" && f.Ticket == m.ticket && (s.Phase == Standby || s.Phase == Rising) && !s.Ending && !s.Killed
+	return pending && writable(f) && f.Now-m.ownSince < patience && f.Now-m.renewedAt >= renewEvery
 }
 
 func writable(f Facts) bool { return f.Pulse.Writable && f.Now-f.Pulse.At <= freshFor }
@@ -259,6 +293,9 @@ func (m *Machine) follow(f Facts) Decision {
 		return wait("the log's writer is silent, but is a sink; btrlog promote replaces its primary")
 	case !m.isDue(f):
 		return wait("")
+	case c.Failover.Vacant && c.Failover.Wanted == m.Name && f.Now-f.Server.ReplayedAt <= freshFor:
+		// No other host is to come first, and there is no primary to spare.
+		return Decision{Claim, "the primary has handed over to it"}
 	case !reached(f, pglog.Point{Timeline: f.View.Run.Timeline, Pos: f.View.Needed}):
 		// So the standby that is furthest along claims first, and none fences long before it can commit.
 		return wait("the primary is silent, and this standby has yet to replay all of its WAL")
@@ -297,6 +334,8 @@ func succeed(f Facts) Decision {
 func (m *Machine) shouldLook(f Facts) bool {
 	age := f.Now - f.View.At
 	switch {
+	case f.View.At < f.NewsAt:
+		return true
 	case age < quickLook && f.View.At >= m.silentSince:
 		return false
 	case f.View.At < m.silentSince, f.Pulse.Changes > f.View.Changes:

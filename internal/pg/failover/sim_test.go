@@ -76,7 +76,7 @@ func (w *world) misbehave() {
 			w.lift()
 		}
 	case 14:
-		h.replayRate = w.random.IntN(4)
+		h.replayRate, h.promotionTakes = w.random.IntN(4), time.Duration(w.random.IntN(3))*5*time.Second
 	default:
 		for _, h := range w.hosts {
 			if w.chance(0.7) {
@@ -260,6 +260,39 @@ func TestAnHeirThatDiesAtAnyStepIsReplaced(t *testing.T) {
 			}
 		}
 		w.within(12*time.Second, "the last host to take over", func() bool { return w.primary() != nil })
+	}
+}
+
+func TestAnHeirThatIsOnlySlowKeepsItsTurn(t *testing.T) {
+	for name, slow := range map[string]func(*world, *simHost){
+		"in its promotion": func(_ *world, h *simHost) { h.promotionTakes = DefaultHungAfter - time.Second },
+		"in its replay": func(w *world, h *simHost) {
+			h.replayRate = 0
+			w.run(2 * time.Minute)
+			h.replayRate = 1
+		},
+	} {
+		w := started(t, 1, 3)
+		heir := w.hosts[2]
+		slow(w, heir)
+		if gap := w.gapAfter(func(*simHost) { w.switchover(heir) }); w.primary() != heir || w.claims != 1 || gap < 2*firstRefusal {
+			w.failf("with an heir that is slow %s, %s is the primary after %v and %d claims", name, w.primary().config.Name, gap, w.claims)
+		}
+	}
+}
+
+func TestAnHeirThatStandsStillLosesItsTurn(t *testing.T) {
+	for name, stall := range map[string]func(*simHost){
+		"in its promotion": func(h *simHost) { h.promotionTakes = time.Hour },
+		"in its replay":    func(h *simHost) { h.replayRate = 0 },
+	} {
+		w := started(t, 1, 3)
+		heir := w.hosts[2]
+		stall(heir)
+		w.run(2 * time.Second)
+		if gap := w.gapAfter(func(*simHost) { w.switchover(heir) }); w.primary() == heir || gap > DefaultHungAfter+2*firstRefusal {
+			w.failf("with an heir that stands still %s, %s is the primary after %v", name, w.primary().config.Name, gap)
+		}
 	}
 }
 

@@ -228,6 +228,11 @@ func (w *world) switchover(to *simHost) {
 	if c := &w.catalog; len(c.Runs) > 0 && !c.Fenced() && !c.Failover.Paused && !to.config.NoPromote {
 		w.note("switchover to %s", to.config.Name)
 		c.Failover.Wanted = to.config.Name
+		for _, h := range w.hosts {
+			if !w.flaky || w.chance(0.5) {
+				h.facts.NewsAt = w.now + 1
+			}
+		}
 	}
 }
 

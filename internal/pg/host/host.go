@@ -61,8 +61,9 @@ type Host struct {
 	logger  *slog.Logger
 	began   time.Time
 	machine failover.Machine
-	changed chan struct{}
 	socket  *feedSocket
+	// changed wakes the loop, and stirred the watch on a standby. news hears that the catalog should be read.
+	changed, stirred, news chan struct{}
 
 	client atomic.Pointer[btrlog.Client]
 	log    *btrlog.Log // set before anything that uses it starts
@@ -113,7 +114,10 @@ func New(o Options) (*Host, error) {
 	if err := o.check(); err != nil {
 		return nil, err
 	}
-	return &Host{opts: o, logger: o.Server.Logger, began: time.Now(), machine: failover.Machine{Config: o.Config}, changed: make(chan struct{}, 1)}, nil
+	return &Host{
+		opts: o, logger: o.Server.Logger, began: time.Now(), machine: failover.Machine{Config: o.Config},
+		changed: make(chan struct{}, 1), stirred: make(chan struct{}, 1), news: make(chan struct{}, 1),
+	}, nil
 }
 
 func (h *Host) now() time.Duration { return time.Since(h.began) + 1 }
@@ -123,8 +127,13 @@ func (h *Host) update(change func(*failover.Facts)) {
 	h.mu.Lock()
 	change(&h.facts)
 	h.mu.Unlock()
+	nudge(h.changed)
+	nudge(h.stirred)
+}
+
+func nudge(c chan<- struct{}) {
 	select {
-	case h.changed <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
@@ -163,6 +172,7 @@ func (h *Host) Run(ctx context.Context, signals <-chan os.Signal) (err error) {
 	tasks.Go(func() {
 		if probe := h.connect(staying); probe != nil {
 			tasks.Go(func() { h.keepPulse(ctx, probe) })
+			tasks.Go(func() { h.heedNews(ctx) })
 		}
 		h.update(func(f *failover.Facts) { f.Busy = false })
 	})
@@ -186,6 +196,8 @@ func (h *Host) Run(ctx context.Context, signals <-chan os.Signal) (err error) {
 			h.life.Load().kill(d.Why)
 		case failover.Stop:
 			h.life.Load().stop(d.Why)
+		case failover.Renew:
+			tasks.Go(func() { h.renew(ctx, facts.Ticket) })
 		default:
 			h.explain(d, facts)
 			h.update(func(f *failover.Facts) { f.Busy, h.doing = true, d.Action })

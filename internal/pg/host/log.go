@@ -20,6 +20,8 @@ import (
 
 const (
 	pulseInterval, pulseTimeout = 100 * time.Millisecond, 800 * time.Millisecond
+	// newsInterval bounds what anyone who reaches the routes can have a host spend in the store.
+	newsInterval = time.Second
 	// stepTimeout bounds a look, a claim or a closing of the log, each of which is then tried again.
 	stepTimeout = 10 * time.Second
 	// courtesyTimeout bounds a write that only saves the others time.
@@ -62,8 +64,9 @@ func (h *Host) connect(ctx context.Context) *btrlog.Probe {
 // keepPulse asks the nodes, unless the host is the primary and so hears them anyway.
 func (h *Host) keepPulse(ctx context.Context, probe *btrlog.Probe) {
 	defer probe.Close()
-	for ; ctx.Err() == nil; intake.Sleep(ctx, pulseInterval) {
+	for pause := pulseInterval; ctx.Err() == nil; intake.Sleep(ctx, pause) {
 		facts := h.known()
+		pause = pulseInterval
 		if facts.Server.Phase == failover.Primary {
 			continue
 		}
@@ -73,6 +76,23 @@ func (h *Host) keepPulse(ctx context.Context, probe *btrlog.Probe) {
 		h.update(func(f *failover.Facts) {
 			f.Pulse, h.lastRecord = failover.Pulse{At: facts.Now, Silent: p.Silent, Writable: p.Writable, Changes: p.Changes}, p.Committed
 		})
+		if agreed := facts.View.Catalog.Failover; !p.Silent && (agreed.Wanted == h.opts.Name || agreed.Vacant) && facts.Now-facts.View.At < h.opts.HungAfter {
+			pause = quickInterval // the primary is about to go
+		}
+	}
+}
+
+func (h *Host) heedNews(ctx context.Context) {
+	for ; ; intake.Sleep(ctx, newsInterval) {
+		select {
+		case <-ctx.Done():
+			return
+		case <-h.news:
+		}
+		h.update(func(f *failover.Facts) { f.NewsAt = h.now() })
+		if s := h.supervisor.Load(); s != nil {
+			s.RenewOrders()
+		}
 	}
 }
 
@@ -92,7 +112,9 @@ func (h *Host) look(ctx context.Context) error {
 		}
 		view.Sink = !note.Run || note.Token != catalog.Token
 	}
-	h.listHosts(ctx)
+	if facts.Server.Phase != failover.Standby || !facts.Pulse.Silent || facts.View.At == 0 { // or else clients are waiting
+		h.listHosts(ctx)
+	}
 	if facts.Server.Phase == failover.Standby && facts.Pulse.Writable {
 		if err := h.measure(ctx, &view); err != nil && ctx.Err() == nil {
 			h.complain("cannot read the end of the log", intake.OneLine(err))
@@ -168,6 +190,12 @@ func (h *Host) claim(ctx context.Context, seen pglog.Catalog) error {
 		return nil
 	}
 	return err
+}
+
+func (h *Host) renew(ctx context.Context, ticket string) {
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
+	defer cancel()
+	_ = pglog.UpdateCatalog(ctx, h.log, func(c *pglog.Catalog) error { c.RenewTurn(ticket); return nil }) // another soon follows
 }
 
 // closeLog stops the writer that began before the claim. The condition on the token spares any that began after it.

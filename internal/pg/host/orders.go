@@ -34,6 +34,10 @@ func SetPaused(ctx context.Context, log *btrlog.Log, paused bool) (heir string, 
 		c.Failover.Paused, c.Failover.Wanted = paused, ""
 		return nil
 	})
+	if err == nil {
+		hosts, _ := hostnote.List(ctx, log) // each also finds out by itself
+		hostnote.Wake(ctx, hosts...)
+	}
 	return heir, err
 }
 
@@ -95,6 +99,7 @@ func Switchover(ctx context.Context, log *btrlog.Log, to string) (from string, h
 		return from, heir, err
 	}
 	if err == nil {
+		hostnote.Wake(ctx, hosts[i], hosts[primary])
 		heir, err = awaitHeir(ctx, log, seen, hosts[i])
 	}
 	if err != nil && heir.Name == "" {

@@ -58,6 +58,9 @@ func (h *Host) Report() hostnote.Report {
 func (h *Host) Routes(parseSize func(string) (int64, error)) map[string]http.Handler {
 	serve := func(roles ...hostnote.Role) http.HandlerFunc {
 		return func(w http.ResponseWriter, request *http.Request) {
+			if hostnote.Wakes(request) {
+				nudge(h.news)
+			}
 			r := h.Report()
 			fit := roles == nil || slices.Contains(roles, r.Role)
 			if text := request.URL.Query().Get("lag"); text != "" && r.Role == hostnote.Standby {

@@ -201,14 +201,18 @@ func (l *life) watchStandby() {
 
 // rest waits until a standby should be asked again.
 func (l *life) rest(askedAt time.Duration, replayed pgwal.Pos) {
-	for pause := quickInterval; l.ctx.Err() == nil; {
-		intake.Sleep(l.ctx, pause)
+	due := time.NewTimer(askedAt + replayInterval - l.now())
+	defer due.Stop()
+	for intake.Sleep(l.ctx, quickInterval); ; {
 		f := l.known()
-		if !f.Pulse.Silent && f.Ticket == "" {
-			pause = stepInterval
+		if f.Pulse.Silent && replayed < f.View.Needed || f.Closed && replayed < f.Final || f.Server.Phase != failover.Standby {
+			return
 		}
-		awaited := f.Pulse.Silent && replayed < f.View.Needed || f.Closed && replayed < f.Final
-		if awaited || f.Server.Phase != failover.Standby || f.Now-askedAt >= replayInterval {
+		select {
+		case <-l.stirred:
+		case <-due.C:
+			return
+		case <-l.ctx.Done():
 			return
 		}
 	}

@@ -21,6 +21,8 @@ const (
 	ReportVersion = 1
 	// ReportPath is the route that always answers with a Report.
 	ReportPath = "/host"
+	// newsQuery, added to that, tells the host that the catalog has news. It is a hint, and no order.
+	newsQuery = "news"
 
 	askTimeout = 2 * time.Second
 	maxReport  = 64 << 10
@@ -66,14 +68,24 @@ func (h Host) Address() string {
 }
 
 // Ask returns each host's report, and waits for them at most two seconds.
-func Ask(ctx context.Context, hosts []Host) []Report {
+func Ask(ctx context.Context, hosts []Host) []Report { return askAll(ctx, hosts, "") }
+
+// Wake has the hosts that it can reach within two seconds read the catalog now, and not only at their next look.
+func Wake(ctx context.Context, hosts ...Host) { askAll(ctx, hosts, newsQuery) }
+
+// Wakes reports whether a request is one of Wake's.
+func Wakes(request *http.Request) bool {
+	return request.URL.Path == ReportPath && request.URL.RawQuery == newsQuery
+}
+
+func askAll(ctx context.Context, hosts []Host, query string) []Report {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	reports := make([]Report, len(hosts))
 	var questions sync.WaitGroup
 	for i, h := range hosts {
 		questions.Go(func() {
-			if err := h.ask(ctx, &reports[i]); err != nil {
+			if err := h.ask(ctx, query, &reports[i]); err != nil {
 				reports[i] = Report{Version: ReportVersion, Name: h.Name, Role: Unreachable, NoPromote: h.NoPromote, Problem: err.Error()}
 			}
 		})
@@ -82,11 +94,11 @@ func Ask(ctx context.Context, hosts []Host) []Report {
 	return reports
 }
 
-func (h Host) ask(ctx context.Context, report *Report) error {
+func (h Host) ask(ctx context.Context, query string, report *Report) error {
 	if h.Address() == "" {
 		return errors.New("it runs without --metrics")
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, (&url.URL{Scheme: "http", Host: h.Address(), Path: ReportPath}).String(), nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, (&url.URL{Scheme: "http", Host: h.Address(), Path: ReportPath, RawQuery: query}).String(), nil)
 	if err != nil {
 		return err
 	}

@@ -28,6 +28,8 @@ type Counters struct {
 	Findings                      atomic.Pointer[sinknote.Findings]
 	Obstacle                      atomic.Pointer[string]
 	Flushed, PrimaryEnd, Sessions atomic.Uint64
+	// News, which may be nil, has Watch read the catalog at once.
+	News chan struct{}
 
 	writer      atomic.Pointer[btrlog.Writer]
 	taken       atomic.Pointer[btrlog.Writer] // the latest, also before it is announced
@@ -83,7 +85,7 @@ func (c *Counters) Stats() Stats {
 	return stats
 }
 
-// Orders returns what the writer last read in the catalog, which it does every WatchInterval.
+// Orders returns what the writer last read in the catalog, which it does every WatchInterval while WAL flows.
 func (c *Counters) Orders() pglog.Failover { return *cmp.Or(c.orders.Load(), new(pglog.Failover)) }
 
 // Resign closes the writer, if there is one, under whoever is using it.

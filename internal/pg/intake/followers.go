@@ -13,7 +13,8 @@ import (
 const (
 	busyFeedback     = time.Second
 	idleFeedback     = 3 * time.Second
-	noFeedback       = 10 * time.Second // while there is no follower, or nobody to tell
+	noFeedback       = 10 * time.Second // while there is no follower
+	noRelay          = time.Minute      // while there is nobody to tell
 	feedbackTick     = 250 * time.Millisecond
 	settledAfter     = 10 * time.Second
 	feedbackPatience = 5 * time.Minute // how long feedback that cannot be read again keeps holding back VACUUM
@@ -45,7 +46,7 @@ func (a *Appender) WatchFollowers(ctx context.Context, relay func(followernote.H
 		interval := func() time.Duration {
 			switch {
 			case relay == nil:
-				return noFeedback
+				return noRelay
 			case err != nil || a.counters.bytes.Load() != bytes || time.Since(changed) < settledAfter:
 				return busyFeedback
 			case last.Reports > 0:

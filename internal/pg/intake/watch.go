@@ -59,13 +59,14 @@ func (a *Appender) Watch(ctx context.Context, status sinknote.Status, changed <-
 		case <-ctx.Done():
 			return nil
 		case <-changed:
+		case <-a.counters.News:
+			looked = time.Time{}
 		case <-tick.C:
 		}
 		write(ctx, StoreTimeout)
 		before := bytes
 		bytes = a.counters.bytes.Load()
-		// A host of btrlog run --failover takes its orders from the catalog.
-		if bytes == before && time.Since(looked) < idleInterval && a.turn.Host == "" {
+		if bytes == before && time.Since(looked) < idleInterval {
 			continue
 		}
 		looked = time.Now()

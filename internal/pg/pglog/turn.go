@@ -20,6 +20,8 @@ type Failover struct {
 	Ticket string `json:"ticket,omitempty"`
 	// Claims counts those since a primary last began. While it is not zero, the fence is the hosts' own.
 	Claims int `json:"claims,omitempty"`
+	// Renewals counts the times that the claim's host has said that it is getting on.
+	Renewals int `json:"renewals,omitempty"`
 	// Wanted is the host to which the operator has asked the primary to hand over.
 	Wanted string `json:"wanted,omitempty"`
 	// Vacant means that the primary has said that it is going.
@@ -49,6 +51,13 @@ func (c *Catalog) ClaimTurn(turn Turn, seen Catalog) error {
 	c.Ended, c.HeirName, c.HeirSlot, c.Rewind = max(c.Ended, c.Newest()), "", "", Rewind{}
 	*f = Failover{Host: turn.Host, Ticket: turn.Ticket, Claims: f.Claims + 1}
 	return nil
+}
+
+// RenewTurn asks the other hosts for more time. It does nothing unless the claim is the one that is pending.
+func (c *Catalog) RenewTurn(ticket string) {
+	if f := &c.Failover; f.Claims > 0 && f.Ticket == ticket {
+		f.Renewals++
+	}
 }
 
 // CheckTurn fails with ErrTurnOver if a turn rests on a claim that has been replaced, or would use a fence that a host made for itself.

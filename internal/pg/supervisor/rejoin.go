@@ -175,3 +175,6 @@ func (s *Supervisor) Resign(ctx context.Context) { s.counters.Resign(ctx) }
 
 // Orders returns what the writer last read in the catalog. Any goroutine may call it.
 func (s *Supervisor) Orders() pglog.Failover { return s.counters.Orders() }
+
+// RenewOrders has the writer read the catalog now. Any goroutine may call it.
+func (s *Supervisor) RenewOrders() { nudge(s.counters.News) }

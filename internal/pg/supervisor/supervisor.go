@@ -117,7 +117,9 @@ func New(ctx context.Context, o Options) (*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Supervisor{opts: o, program: program, lock: lock, reloaded: make(chan struct{}, 1), children: make(chan os.Signal, 1)}, nil
+	s := &Supervisor{opts: o, program: program, lock: lock, reloaded: make(chan struct{}, 1), children: make(chan os.Signal, 1)}
+	s.counters.News = make(chan struct{}, 1)
+	return s, nil
 }
 
 // Close unlocks the data directory.
