@@ -181,9 +181,17 @@ type Info struct {
 	Closed      bool   // no writer has it open
 	WriterToken uint64 // changes whenever a writer or Fence takes the log; zero if none ever has
 	Writer      string // that writer's label
+	// SalvageToken is zero unless a salvage may have given up records. It is then no lower than the tokens of their writers, and lower than any later one.
+	SalvageToken uint64
 }
 
-func infoOf(m *metadata.Log) Info { return Info{LSN(m.First), m.Closed, m.WriterToken, m.Writer} }
+func infoOf(m *metadata.Log) Info {
+	info := Info{First: LSN(m.First), Closed: m.Closed, WriterToken: m.WriterToken, Writer: m.Writer}
+	for _, void := range m.Voids {
+		info.SalvageToken = max(info.SalvageToken, void.Epoch)
+	}
+	return info
+}
 
 // Info needs only the store.
 func (l *Log) Info(ctx context.Context) (Info, error) {

@@ -164,6 +164,7 @@ func Lift(ctx context.Context, log *btrlog.Log) (walsource.Timeline, error) {
 		c.VoidClaims()
 		// A successor whose sink had only begun to complete this timeline needs a new fence.
 		c.HeirName, c.HeirSlot = "", ""
+		c.Rewind = pglog.Rewind{} // the recovery that was given this has been taken back
 		c.Servers = slices.DeleteFunc(c.Servers, func(s pglog.Server) bool { return s.Timeline > lifted })
 		return nil
 	})

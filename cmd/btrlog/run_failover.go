@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -13,8 +15,10 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/pg/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/pg/failover"
 	"github.com/btrlog/pgbtrlog/internal/pg/host"
+	"github.com/btrlog/pgbtrlog/internal/pg/intake"
 	"github.com/btrlog/pgbtrlog/internal/pg/postmaster"
 	"github.com/btrlog/pgbtrlog/internal/pg/supervisor"
+	"github.com/btrlog/pgbtrlog/internal/sys/systemd"
 	"github.com/btrlog/pgbtrlog/walsink"
 )
 
@@ -80,5 +84,18 @@ func (h *hosted) run(ctx context.Context, server supervisor.Options, t *target, 
 	defer backups.start(ctx, t, metrics, func() walsink.Stats { return walsink.Stats(self.Stats()) }, self.ConnInfo)()
 	// Its servers come and go, and the first may take hours to build.
 	notifySystemd(postmaster.Ready)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go feedWatchdog(ctx, o.After+watchdogSlack)
 	return self.Run(ctx, signals)
+}
+
+// watchdogSlack makes a host that is frozen last as long as one that is cut off.
+const watchdogSlack = 7 * time.Second
+
+// feedWatchdog has systemd end this process if it stands still for so long. The server, which could only serve stale reads, ends with it.
+func feedWatchdog(ctx context.Context, limit time.Duration) {
+	for ; ctx.Err() == nil; intake.Sleep(ctx, time.Second) {
+		_ = systemd.Notify(fmt.Sprint("WATCHDOG_USEC=", limit.Microseconds(), "\nWATCHDOG=1")) // notifySystemd has reported why not
+	}
 }

@@ -68,7 +68,8 @@ func (s *scheduled) start(ctx context.Context, t *target, metrics *monitor.Serve
 		return repository, err
 	}
 	s.schedule.Take = func(ctx context.Context) error {
-		if s.from != "" {
+		// No standby can be built before the hosts' first backup.
+		if summary, _ := s.schedule.Stats(); s.from != "" && (!s.schedule.Needed || summary.Count > 0) {
 			return s.take(ctx, t, "BTRLOG_DBNAME="+s.from)
 		}
 		source, err := primary()

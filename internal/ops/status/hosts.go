@@ -64,7 +64,7 @@ func (d *Database) judgeHosts(log string) (found problems) {
 			found.add(Degraded, "host %s of log %s does not answer at %s; if it is gone for good, run btrlog failover forget", h.Name, log, h.Address)
 		case h.Role == hostnote.Standby && h.Lag == nil:
 			found.add(Degraded, "host %s of log %s does not reach the log, so it could not take over", h.Name, log)
-		case h.Role == hostnote.Standby && h.Problem != "":
+		case (h.Role == hostnote.Primary || h.Role == hostnote.Standby) && h.Problem != "":
 			found.add(Degraded, "host %s of log %s: %s", h.Name, log, flat(h.Problem))
 		case h.Role != hostnote.Primary && h.Role != hostnote.Standby:
 			found.add(Degraded, "host %s of log %s is %s", h.Name, log, flat(string(h.Role)))

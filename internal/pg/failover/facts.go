@@ -13,6 +13,8 @@ type Facts struct {
 	Now time.Duration
 	// Leaving means that the host has been told to stop. Busy means that an action has not ended yet.
 	Leaving, Busy bool
+	// Reopening means that the host stopped its primary only to start it with other settings.
+	Reopening bool
 	// Peers means that another host is known that may become the primary.
 	Peers     bool
 	Directory Directory
@@ -71,6 +73,8 @@ type Server struct {
 	// Replayed is how far a Standby was at ReplayedAt.
 	Replayed   pglog.Point
 	ReplayedAt time.Duration
+	// Refused means that a Standby which takes no queries keeps asking for WAL, and is not given it.
+	Refused bool
 	// StoppedAt is when it was sent a shutdown, and FlushedAt when that had written its last WAL.
 	StoppedAt, FlushedAt time.Duration
 	// Ending means that a HandOver or Stop has begun, and Killed that a Kill has.

@@ -23,6 +23,8 @@ type simHost struct {
 
 	disk wal
 	kind Kind
+	// expired means that the log no longer has the WAL with which the disk would open as a standby.
+	expired bool
 
 	process int // counts its starts and ends, so it is odd while it runs
 	machine Machine
@@ -148,7 +150,7 @@ func (h *simHost) step() {
 // serve is one tick of the server and its supervisor.
 func (h *simHost) serve() {
 	w, s, facts := h.w, h.server, &h.facts.Server
-	if !s.hung || facts.Phase != Primary {
+	if !s.hung && !facts.Refused || facts.Phase == Rising {
 		facts.WellAt = w.now
 	}
 	if w.writer == s {
@@ -163,6 +165,8 @@ func (h *simHost) serve() {
 	}
 	switch {
 	case facts.Killed:
+	case facts.Phase == Standby && !s.hung && h.expired:
+		facts.Refused = true
 	case facts.Phase == Standby && !s.hung:
 		if h.reaches() {
 			if !w.log.continues(h.disk) {
@@ -331,6 +335,13 @@ func (h *simHost) act(action Action) {
 		done()
 	case Look:
 		h.look(done)
+	case Rebuild:
+		if !h.expired {
+			w.failf("%s is rebuilt without a reason", h.config.Name)
+		}
+		h.kind = Empty
+		h.stop(s)
+		done()
 	case Create:
 		h.disk, h.kind, f.Directory = wal{timeline: 1}, Given, Directory{}
 		done()
@@ -341,7 +352,7 @@ func (h *simHost) act(action Action) {
 			case err != nil || w.log.timeline == 0:
 				return
 			case action == Build:
-				h.disk = wal{timeline: 1}
+				h.disk, h.expired = wal{timeline: 1}, false
 			default:
 				// The log's part of its timeline ends where the next begins.
 				end, left := w.currentRun().History.End(h.disk.timeline)

@@ -44,8 +44,6 @@ const (
 	freshFor = 2 * time.Second
 	// lingerFor is how long a server that has written its last WAL may keep the log, as while it waits for a client.
 	lingerFor = 3 * time.Second
-	// stuckAfter is how long a standby may fail to get WAL that the log has.
-	stuckAfter = 30 * time.Second
 
 	// The store is asked at most and at least this often while something is amiss, and otherwise seldom.
 	quickLook, slowLook, idleLook = 250 * time.Millisecond, 5 * time.Second, 5 * time.Minute
@@ -201,7 +199,7 @@ func (m *Machine) interrupt(f Facts) (Decision, bool) {
 		d = Decision{Kill, "it has not come to take commits"}
 	case awaited && s.StoppedAt != 0 && f.Now-s.StoppedAt > m.HungAfter, awaited && s.FlushedAt != 0 && f.Now-s.FlushedAt > lingerFor:
 		d = Decision{Kill, "its shutdown keeps the other hosts waiting"}
-	case s.Phase != Primary && s.StoppedAt != 0 && f.Now-s.StoppedAt > stuckAfter:
+	case s.Phase != Primary && s.StoppedAt != 0 && f.Now-s.StoppedAt > m.stuckAfter():
 		d = Decision{Kill, "it does not shut down"}
 	case f.Leaving && !s.Ending && !hands:
 		d = Decision{Stop, "it was told to"}
@@ -244,7 +242,7 @@ func (m *Machine) start(f Facts) Decision {
 	}
 	// A standby is promoted sooner than a crashed server recovers, and may be spared what stopped this one.
 	var delay time.Duration
-	if f.Peers && !c.Failover.Paused {
+	if f.Peers && !c.Failover.Paused && !f.Reopening {
 		delay = m.After - LeastAfter + firstRefusal
 	}
 	if m.silentFor(f, delay) {
@@ -261,8 +259,11 @@ func (f Facts) Astray() bool {
 	return at.Timeline != 0 && at.Timeline <= run.Timeline && !intake.LeadsTo(at, run)
 }
 
-// Stuck reports whether a standby has for long been unable to get WAL that the log has.
-func (f Facts) Stuck() bool { return f.Now-f.Server.WellAt > stuckAfter }
+// stuckAfter is how long a standby may hang, or fail to get WAL that the log has. No commit waits for it.
+func (c Config) stuckAfter() time.Duration { return 2 * c.HungAfter }
+
+// Stuck reports whether a standby has done so.
+func (c Config) Stuck(f Facts) bool { return f.Now-f.Server.WellAt > c.stuckAfter() }
 
 // reached reports whether a standby is known to have replayed the log's newest timeline up to a point.
 func reached(f Facts, target pglog.Point) bool {
@@ -271,16 +272,18 @@ func reached(f Facts, target pglog.Point) bool {
 }
 
 func (m *Machine) follow(f Facts) Decision {
-	c, stuck := &f.View.Catalog, f.Stuck()
+	c, stuck := &f.View.Catalog, m.Stuck(f)
 	switch {
 	case f.Astray():
 		return Decision{Rebuild, "it has replayed WAL that the log has given up"}
-	case stuck && f.View.At < f.Server.WellAt+stuckAfter:
+	case stuck && f.View.At < f.Server.WellAt+m.stuckAfter():
 		return Decision{Action: Look}
 	case stuck && f.Server.Replayed.Pos < f.View.Floor:
 		return Decision{Rebuild, "the WAL that it needs has expired"}
+	case stuck && f.Server.Refused:
+		return Decision{Rebuild, "the log does not have the WAL that it needs to open"}
 	case stuck:
-		return Decision{Stop, "it does not replay the log"}
+		return Decision{Stop, "it hangs, or does not replay the log"}
 	case f.Ticket != "" && c.Failover.Ticket == f.Ticket:
 		return succeed(f)
 	case c.Held():

@@ -36,7 +36,7 @@ func (w *world) misbehave() {
 		}
 	}
 	name := h.config.Name
-	switch w.random.IntN(20) {
+	switch w.random.IntN(21) {
 	case 0, 1:
 		h.crash()
 	case 2:
@@ -77,6 +77,8 @@ func (w *world) misbehave() {
 		}
 	case 14:
 		h.replayRate, h.promotionTakes = w.random.IntN(4), time.Duration(w.random.IntN(3))*5*time.Second
+	case 15:
+		h.expired = h.expired || h.kind == Replica && h.server == nil
 	default:
 		for _, h := range w.hosts {
 			if w.chance(0.7) {
@@ -119,8 +121,8 @@ func TestSeeds(t *testing.T) {
 				h.heal()
 				h.start()
 				h.replayRate = 20
-				if h.server != nil && h.facts.Server.Phase != Primary {
-					h.endServer(h.server) // nothing ends a standby that hangs
+				if h.server != nil && h.facts.Server.Phase == Rising {
+					h.endServer(h.server) // a start that hangs may be given hours by now
 				}
 			}
 		}
@@ -303,6 +305,27 @@ func TestAnHeirThatHangsWithTheLogGivesItUp(t *testing.T) {
 	w.within(time.Minute, "an heir to open the log", func() bool { return w.writer != nil && w.writer != old })
 	w.writer.hung = true
 	w.within(startAllowance*DefaultHungAfter+15*time.Second, "the last host to take over", func() bool { return w.primary() != nil })
+}
+
+func TestAStandbyThatHangsOrCannotOpenComesBack(t *testing.T) {
+	for _, fault := range []func(*simHost){
+		func(h *simHost) { h.server.hung = true },
+		func(h *simHost) { h.crash(); h.expired = true; h.start() },
+	} {
+		w := started(t, 1, 2)
+		fault(w.hosts[1])
+		w.run(5 * time.Second)
+		if took := w.within(5*DefaultHungAfter, "the standby to come back", w.settled); took < DefaultHungAfter || w.claims != 0 {
+			w.failf("it came back after %v and %d claims", took, w.claims)
+		}
+	}
+}
+
+func TestAPrimaryThatIsOnlyReopenedDoesNotWaitForTheStandbys(t *testing.T) {
+	w := started(t, 1, 3)
+	if gap := w.gapAfter(func(h *simHost) { h.facts.Reopening = true; h.stop(h.server) }); w.primary() != w.hosts[0] || w.claims != 0 {
+		w.failf("after %v and %d claims, %s is the primary", gap, w.claims, w.primary().config.Name)
+	}
 }
 
 func TestOneHostComesBackFromAnEmptyDisk(t *testing.T) {

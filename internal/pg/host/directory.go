@@ -108,6 +108,7 @@ func (h *Host) openSupervisor(ctx context.Context) error {
 		o.Args = append(o.Args, "-c", setting)
 	}
 	o.Turn, o.Notify = h.turn, func(state postmaster.State) { h.life.Load().state.Store(&state) }
+	o.Settings = func() []string { return h.life.Load().overrides }
 	s, err := supervisor.New(ctx, o)
 	if errors.Is(err, postmaster.ErrBusy) {
 		return refusef("%w", err)
@@ -255,7 +256,7 @@ func (h *Host) create(ctx context.Context) error {
 		return err
 	}
 	defer h.setDirectory(failover.Directory{})
-	return writeMarker(dataDir, marker{Created: true}.describing(dataDir))
+	return writeMarker(dataDir, marker{Created: true, Sealed: true}.describing(dataDir))
 }
 
 // build restores a base backup. Old files keep the blocks that are right, unless they have a commit that the log lacks.
@@ -350,7 +351,7 @@ func (h *Host) demote(ctx context.Context) error {
 		return err
 	}
 	err = s.Demote(ctx, h.log)
-	if errors.Is(err, supervisor.ErrStrayFiles) || errors.Is(err, btrlog.ErrTrimmed) {
+	if errors.Is(err, supervisor.ErrStrayFiles) || errors.Is(err, supervisor.ErrSalvaged) || errors.Is(err, btrlog.ErrTrimmed) {
 		h.logger.Warn("the directory will be repaired from a base backup", "cause", err)
 		err = markForBuilding(s.DataDir())
 	}

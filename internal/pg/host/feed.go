@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -44,9 +46,12 @@ func (s *feedSocket) connInfo() string {
 }
 
 // ownUser admits only the user of this process, who can read the data directory anyway.
-type ownUser struct{ *net.UnixListener }
+type ownUser struct {
+	*net.UnixListener
+	admitted atomic.Pointer[time.Time] // the last
+}
 
-func (l ownUser) Accept() (net.Conn, error) {
+func (l *ownUser) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.AcceptUnix()
 		if err != nil {
@@ -56,6 +61,7 @@ func (l ownUser) Accept() (net.Conn, error) {
 		if raw, err := conn.SyscallConn(); err == nil {
 			_ = raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
 			if err == nil && peer != nil && int(peer.Uid) == os.Geteuid() {
+				l.admitted.Store(new(time.Now()))
 				return conn, nil
 			}
 		}
@@ -66,7 +72,7 @@ func (l ownUser) Accept() (net.Conn, error) {
 // feed is a follower for one standby.
 type feed struct {
 	follower *replica.Follower
-	listener net.Listener
+	listener *ownUser
 }
 
 func (s *feedSocket) open(log *btrlog.Log, logger *slog.Logger) (*feed, error) {
@@ -78,7 +84,7 @@ func (s *feedSocket) open(log *btrlog.Log, logger *slog.Logger) (*feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &feed{follower, ownUser{listener.(*net.UnixListener)}}, nil
+	return &feed{follower, &ownUser{UnixListener: listener.(*net.UnixListener)}}, nil
 }
 
 func (f *feed) run(ctx context.Context) error { return f.follower.Run(ctx, f.listener) }
@@ -87,6 +93,12 @@ func (f *feed) run(ctx context.Context) error { return f.follower.Run(ctx, f.lis
 func (f *feed) end() (pglog.Point, bool) {
 	stats := f.follower.Stats()
 	return stats.End, stats.Following
+}
+
+// redialled reports whether the standby has just connected. One that is refused its WAL does so every second.
+func (f *feed) redialled() bool {
+	at := f.listener.admitted.Load()
+	return at != nil && time.Since(*at) < 3*time.Second
 }
 
 // reported returns what the standby's walreceiver last told the follower. It is zero unless that streams from here.

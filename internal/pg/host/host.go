@@ -5,7 +5,8 @@
 //	log.go        the nodes and the store: pulses, looks, claims
 //	directory.go  the data directory while no server runs
 //	life.go       starts, promotes and ends one server
-//	sense.go      asks that server how it is
+//	seal.go       keeps clients from a new database that has no backup
+//	sense.go      asks that server how it is; replay.go, if it is a standby
 //	feed.go       a standby's WAL from the log; upstream.go, from the primary
 //	routes.go     what the host tells others
 //	orders.go     the operator's commands, which run elsewhere

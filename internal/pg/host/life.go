@@ -38,6 +38,9 @@ type life struct {
 	startAt time.Duration
 	ctx     context.Context // ends with the server
 	tasks   sync.WaitGroup
+	// overrides are settings for this run alone.
+	overrides []string
+	sealed    bool
 
 	// These are a standby's. endSteering leaves it with the log as its source, and endStandby with none.
 	feed                    *feed
@@ -52,8 +55,10 @@ type life struct {
 	state atomic.Pointer[postmaster.State]
 	// lag is a standby's when it was last asked, or nil if the log's end was not known.
 	lag atomic.Pointer[uint64]
-	// paused is set while a standby's replay is.
-	paused atomic.Bool
+	// paused is set while a standby's replay is, and deaf while it does not answer new connections.
+	paused, deaf atomic.Bool
+	// strandedSlots is set while a primary has failover slots that no standby copies.
+	strandedSlots atomic.Bool
 	// writes is set once a primary takes clients' transactions.
 	writes atomic.Bool
 }
@@ -63,16 +68,20 @@ func (h *Host) start(ctx context.Context, standby bool) error {
 	var end context.CancelFunc
 	l.ctx, end = context.WithCancel(context.WithoutCancel(ctx))
 	phase := failover.Rising
-	if standby {
-		phase = failover.Standby
-		if err := l.beginStandby(ctx); err != nil {
-			end()
-			return err
-		}
+	m, err := readMarker(l.server.DataDir())
+	if err == nil && standby {
+		phase, err = failover.Standby, l.beginStandby(ctx)
+	} else if m.Sealed {
+		l.seal()
+	}
+	if err != nil {
+		end()
+		return err
 	}
 	h.life.Store(l)
 	h.update(func(f *failover.Facts) {
 		f.Server, f.View.At, f.Ticket, f.Closed = failover.Server{Phase: phase, WellAt: l.startAt}, 0, "", false
+		f.Reopening = false
 	})
 	l.tasks.Go(l.watch)
 	go func() {
@@ -90,6 +99,9 @@ func (h *Host) start(ctx context.Context, standby bool) error {
 
 func (l *life) beginStandby(ctx context.Context) (err error) {
 	if err := l.server.ResetStandby(ctx); err != nil {
+		return err
+	}
+	if err := l.raiseLimits(ctx); err != nil {
 		return err
 	}
 	var up *upstream

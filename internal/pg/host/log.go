@@ -138,7 +138,7 @@ func (h *Host) measure(ctx context.Context, into *failover.View) error {
 		return err
 	}
 	into.Run, into.Needed = run, needed
-	if !h.known().Stuck() {
+	if !h.opts.Stuck(h.known()) {
 		return nil
 	}
 	for i, later := range view.Runs[1:] {

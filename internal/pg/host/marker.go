@@ -27,6 +27,8 @@ type marker struct {
 	// Creating means that what initdb made is being moved in or removed, and Created that it is whole.
 	Creating bool `json:"creating,omitempty"`
 	Created  bool `json:"created,omitempty"`
+	// Sealed means that the database was made here, and has not been seen to have a base backup.
+	Sealed bool `json:"sealed,omitempty"`
 	// SystemID and Checkpoint are the control file's when one of those was set. Any start of a primary moves the second.
 	SystemID   uint64    `json:"system_id,string,omitempty"`
 	Checkpoint pgwal.Pos `json:"checkpoint,omitzero"`
@@ -54,6 +56,7 @@ func readMarker(dataDir string) (m marker, _ error) {
 	_, restoring := backup.Unfinished(dataDir)
 	same := control != nil && control.SystemID == m.SystemID && control.Checkpoint == m.Checkpoint
 	m.Creating, m.Created = m.Creating && same, m.Created && same
+	m.Sealed = m.Sealed && control != nil && control.SystemID == m.SystemID
 	m.Building = m.Building && (same || restoring || control == nil || control.Replica || exists(dataDir, "backup_label"))
 	return m, nil
 }

@@ -34,8 +34,13 @@ func (h *Host) Report() hostnote.Report {
 		r.Timeline, r.Position = stats.Timeline, stats.Flushed
 		if !stats.Writer.Quorum {
 			r.Role, r.Problem = hostnote.Waiting, "no write quorum answers"
+		} else if l.sealed {
+			r.Problem = sealedProblem
 		} else if l.writes.Load() {
 			r.Role = hostnote.Primary
+			if l.strandedSlots.Load() {
+				r.Problem = strandedProblem
+			}
 		}
 	case s.Phase == failover.Rising && l.feed != nil:
 		r.Role = hostnote.Promoting
@@ -45,9 +50,11 @@ func (h *Host) Report() hostnote.Report {
 			r.Lag = l.lag.Load()
 		}
 		if l.paused.Load() {
-			r.Problem = "its replay is paused, by an operator or for a setting that is lower than the primary's; see its server's log"
+			r.Problem = "its replay is paused; pg_wal_replay_resume() ends that, as does the primary's failure"
 		}
-		if l.is(postmaster.Ready) && !f.Astray() {
+		if l.deaf.Load() {
+			r.Role, r.Problem = hostnote.Waiting, "its server does not answer"
+		} else if l.is(postmaster.Ready) && !f.Astray() {
 			r.Role = hostnote.Standby
 		}
 	}

@@ -14,8 +14,6 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/pg/failover"
 	"github.com/btrlog/pgbtrlog/internal/pg/intake"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgdata"
-	"github.com/btrlog/pgbtrlog/internal/pg/pglog"
-	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
 	"github.com/btrlog/pgbtrlog/internal/pg/postmaster"
 )
 
@@ -32,20 +30,12 @@ const (
 	codeCannotConnectNow = "57P03"
 )
 
-// What a standby's replay may wait for: WAL, an operator, or a client's query.
-const starved, paused, blocked = "starved", "paused", "blocked"
+const strandedProblem = "it has logical slots with failover = true, which survive a failover only if the hosts have --replication"
 
-const (
-	replaySQL = `SELECT pg_last_wal_replay_lsn(), (SELECT CASE
-		WHEN wait_event IN ('RecoveryWalStream', 'RecoveryRetrieveRetryInterval') THEN '` + starved + `'
-		WHEN wait_event = 'RecoveryPause' THEN '` + paused + `'
-		WHEN wait_event_type IN ('Lock', 'BufferPin') OR starts_with(wait_event, 'RecoveryConflict') THEN '` + blocked + `'
-		END FROM pg_stat_activity WHERE backend_type = 'startup')`
-	unblockSQL = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE backend_type = 'client backend' AND xact_start IS NOT NULL AND pid <> pg_backend_pid()`
-	flushSQL   = `SELECT CASE WHEN NOT pg_is_in_recovery() THEN pg_current_wal_flush_lsn() END,
-		EXISTS (SELECT FROM pg_stat_activity WHERE lower(wait_event) IN ('walwrite', 'walsync', 'walinsert')),
-		(SELECT string_agg(slot_name, ' ') FROM pg_replication_slots WHERE NOT active AND starts_with(slot_name, '` + slotPrefix + `'))`
-)
+const flushSQL = `SELECT CASE WHEN NOT pg_is_in_recovery() THEN pg_current_wal_flush_lsn() END,
+	EXISTS (SELECT FROM pg_stat_activity WHERE lower(wait_event) IN ('walwrite', 'walsync', 'walinsert')),
+	(SELECT string_agg(slot_name, ' ') FROM pg_replication_slots WHERE NOT active AND starts_with(slot_name, '` + slotPrefix + `')),
+	EXISTS (SELECT FROM pg_replication_slots s WHERE to_jsonb(s)->>'failover' = 'true')`
 
 // connectLocally logs in to the host's own server. replication is as for conninfo.Server.Connect.
 func (l *life) connectLocally(ctx context.Context, replication string) (*pgconn.PgConn, error) {
@@ -94,7 +84,9 @@ func (l *life) watch() {
 	l.logger.Info("this host is the primary", "timeline", l.server.Stats().Timeline)
 	l.tasks.Go(l.endStandby)
 	l.tasks.Go(l.watchShutdown)
-	if err := removeMarker(l.server.DataDir()); err != nil {
+	if l.sealed {
+		l.tasks.Go(l.unseal)
+	} else if err := removeMarker(l.server.DataDir()); err != nil {
 		l.logger.Warn("cannot clear up in the data directory", "cause", err)
 	}
 	l.watchPrimary()
@@ -115,106 +107,6 @@ func (m *mute) note(l *life, err error) {
 	case time.Since(m.since) > muteWarning && !m.warned:
 		m.warned = true
 		l.logger.Warn("cannot ask the server how it is; let this user log in to it as a superuser", "cause", intake.OneLine(err))
-	}
-}
-
-// replay is a standby's progress.
-type replay struct {
-	pglog.Point
-	received pgwal.Pos
-	wait     string
-}
-
-func askReplay(ctx context.Context, pg *pgconn.PgConn) (r replay, _ error) {
-	row, err := conninfo.QueryRow(ctx, pg, 2, replaySQL)
-	if err != nil {
-		return r, err
-	}
-	// Only this tells the timeline. It is asked second, so that is at least as new as the position.
-	system, err := conninfo.QueryRow(ctx, pg, 3, "IDENTIFY_SYSTEM")
-	if err != nil {
-		return r, err
-	}
-	r.wait = row[1]
-	r.Timeline, err = pgwal.ParseTimeline(system[1])
-	return r, errors.Join(err, r.Pos.UnmarshalText([]byte(row[0])), r.received.UnmarshalText([]byte(system[2])))
-}
-
-func (l *life) watchStandby() {
-	var pg *pgconn.PgConn
-	hangUp := func() {
-		if pg != nil {
-			conninfo.HangUp(pg)
-			pg = nil
-		}
-	}
-	defer hangUp()
-	var silence mute
-	var last replay
-	var connectAt time.Duration
-	former, _ := readMarker(l.server.DataDir()) // it was read when the directory was inspected
-	for f := l.known(); l.ctx.Err() == nil && f.Server.Phase == failover.Standby; f = l.known() {
-		ctx, cancel := context.WithTimeout(l.ctx, replayTimeout)
-		end, following := l.feed.end()
-		var now replay
-		err := errors.New("it takes no connections")
-		if pg == nil && l.is(postmaster.Ready) && f.Now >= connectAt && !f.Server.Ending {
-			connectAt = f.Now + probeInterval
-			pg, err = l.connectLocally(ctx, "database")
-			silence.note(l, err)
-		}
-		if pg != nil {
-			now, err = askReplay(ctx, pg)
-		}
-		// A server that cannot be asked can be promoted all the same, as one is that cannot open before the primary's next checkpoint.
-		if err != nil {
-			hangUp()
-			now = l.feed.reported()
-		} else if former.Slots != nil && now.Timeline > former.Timeline && l.dropSlots(ctx, former.Slots) == nil {
-			former.Slots = nil
-			_ = removeMarker(l.server.DataDir()) // or else they are dropped again
-		}
-		l.paused.Store(now.wait == paused)
-		if c := f.View.Catalog; now.wait == blocked && f.Pulse.Silent && f.Pulse.Writable && !l.opts.NoPromote && !c.Failover.Paused && !c.Held() {
-			l.logger.Warn("ending the transactions that hold up replay, since the primary is silent")
-			_ = l.execute(ctx, unblockSQL) // the next round tries again
-		}
-		cancel()
-		var lag *uint64
-		if following && now.Pos != 0 {
-			lag = new(uint64(end.Pos - min(end.Pos, now.Pos)))
-		}
-		l.lag.Store(lag)
-		stuck := now.wait == starved && following && now.received < end.Pos && now.received == last.received
-		last = now
-		l.change(func(s *failover.Server) {
-			if now.Pos != 0 {
-				s.Replayed, s.ReplayedAt, l.received = now.Point, f.Now, now.received
-			}
-			if !stuck {
-				s.WellAt = f.Now
-			}
-		})
-		l.rest(f.Now, now.Pos)
-	}
-}
-
-// rest waits until a standby should be asked again.
-func (l *life) rest(askedAt time.Duration, replayed pgwal.Pos) {
-	due := time.NewTimer(askedAt + replayInterval - l.now())
-	defer due.Stop()
-	for intake.Sleep(l.ctx, quickInterval); ; {
-		f := l.known()
-		if f.Pulse.Silent && replayed < f.View.Needed || f.Closed && replayed < f.Final || f.Server.Phase != failover.Standby {
-			return
-		}
-		select {
-		case <-l.stirred:
-		case <-due.C:
-			return
-		case <-l.ctx.Done():
-			return
-		}
 	}
 }
 
@@ -240,10 +132,10 @@ func (l *life) watchPrimary() {
 	idle := idleSlots{}
 	for l.ctx.Err() == nil {
 		ctx, cancel := context.WithTimeout(l.ctx, l.opts.HungAfter)
-		row := make([]string, 3)
+		row := make([]string, 4)
 		pg, err := l.connectLocally(ctx, "")
 		if err == nil {
-			row, err = conninfo.QueryRow(ctx, pg, 3, flushSQL)
+			row, err = conninfo.QueryRow(ctx, pg, 4, flushSQL)
 			conninfo.HangUp(pg)
 		}
 		silence.note(l, err)
@@ -252,6 +144,9 @@ func (l *life) watchPrimary() {
 			well = row[0] != flushed || row[1] != "t"
 			flushed = row[0]
 			l.writes.Store(flushed != "")
+			if stranded := row[3] == "t" && l.opts.Replication == ""; l.strandedSlots.Swap(stranded) != stranded && stranded {
+				l.logger.Warn("a failover would lose slots", "cause", strandedProblem)
+			}
 			if names := idle.expired(strings.Fields(row[2])); names != nil {
 				_ = l.dropSlots(ctx, names) // the next round tries again
 			}

@@ -40,6 +40,8 @@ type Guard struct {
 	Writer bool `json:"writer"`
 	// Unsynced means that pg_wal may lack WAL that the data files depend on, and that only the log has.
 	Unsynced bool `json:"unsynced"`
+	// Token is the write token that a Writer last had, or 0 if that is not known.
+	Token uint64 `json:"token,omitempty"`
 }
 
 type storedGuard struct {

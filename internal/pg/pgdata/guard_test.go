@@ -21,7 +21,7 @@ func TestGuardHasTheLastWordAndLeavesTheRestAlone(t *testing.T) {
 		dir := t.TempDir()
 		path := filepath.Join(dir, AutoConf)
 		check(os.WriteFile(path, []byte(conf), 0o600))
-		want := Guard{"main", "id", true, true}
+		want := Guard{"main", "id", true, true, 7}
 		check(WriteGuard(dir, want))
 		guarded, _ := os.ReadFile(path)
 		got, err := ReadGuard(dir)

@@ -72,7 +72,7 @@ func (s *Supervisor) takeLog(ctx context.Context, newTimeline pgwal.Timeline) (_
 		err = p.catchUp(ctx)
 	}
 	if err == nil {
-		err = s.writeGuard(true, s.opts.NoLocalSync)
+		err = s.writeGuard(p.guard(s.opts.NoLocalSync))
 	}
 	if err != nil {
 		return nil, err
@@ -206,7 +206,11 @@ func (p *primary) end(ctx context.Context, cause error) error {
 	if err := p.disk.close(); err != nil || !p.s.opts.NoLocalSync {
 		return err
 	}
-	return p.s.writeGuard(true, false)
+	return p.s.writeGuard(p.guard(false))
+}
+
+func (p *primary) guard(unsynced bool) pgdata.Guard {
+	return pgdata.Guard{Writer: true, Unsynced: unsynced, Token: p.Writer.Token()}
 }
 
 // recallSink remembers the names that the log's last sink used.

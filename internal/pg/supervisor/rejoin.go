@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pg/intake"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgdata"
 	"github.com/btrlog/pgbtrlog/internal/pg/pglog"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
@@ -24,6 +25,9 @@ import (
 // ErrStrayFiles means that a former primary may have made files after the log's end. Its successor can give
 // their numbers to other tables, and replay would leave their pages in those.
 var ErrStrayFiles = errors.New("it may have files that the log never heard of")
+
+// ErrSalvaged means that the log may have lost WAL on which a former primary's pages depend.
+var ErrSalvaged = errors.New("the log has been salvaged since it was the primary, so its files may be ahead of the log")
 
 const (
 	standbySignal = "standby.signal"
@@ -42,6 +46,8 @@ func (s *Supervisor) Demote(ctx context.Context, log *btrlog.Log) error {
 	cutShort, err := wasCutShort(dataDir)
 	if err == nil && cutShort {
 		err = mendFromLog(ctx, dataDir, log, (*localWAL).cutAtLog, s.opts.Logger)
+	} else if err == nil {
+		err = checkNotSalvaged(ctx, dataDir, log)
 	}
 	if err == nil && cutShort {
 		err = readyForReplay(dataDir)
@@ -55,8 +61,26 @@ func (s *Supervisor) Demote(ctx context.Context, log *btrlog.Log) error {
 	return pgdata.WriteGuard(dataDir, pgdata.Guard{Log: log.Name(), LogID: log.ID()})
 }
 
+func checkNotSalvaged(ctx context.Context, dataDir string, log *btrlog.Log) error {
+	guard, err := pgdata.ReadGuard(dataDir)
+	if err != nil || guard == nil || !guard.Writer {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, intake.StoreTimeout)
+	defer cancel()
+	info, err := log.Info(ctx)
+	if err == nil && info.SalvageToken != 0 && info.SalvageToken >= guard.Token {
+		return ErrSalvaged
+	}
+	return err
+}
+
 // cutAtLog is matchLog that first keeps a copy of what it drops. If the log itself has lost WAL, there may be no other.
 func (l *localWAL) cutAtLog(ctx context.Context, view *pglog.View, logger *slog.Logger) error {
+	// This comes after the view was loaded, so it sees any salvage that has shortened that.
+	if err := checkNotSalvaged(ctx, l.dataDir, view.Log); err != nil {
+		return err
+	}
 	if run, err := l.ownRun(view); err == nil && l.cursor.Whole > run.End {
 		f, err := os.OpenFile(filepath.Join(l.dataDir, droppedFile), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 		if err != nil {

@@ -77,6 +77,9 @@ func (s *server) configure(ctx context.Context) error {
 	}
 	hbaFile, err := s.program.UnguardedHBAFile(ctx)
 	s.settings = append([]string{"hba_file=" + hbaFile}, pinned...)
+	if s.opts.Settings != nil {
+		s.settings = append(s.settings, s.opts.Settings()...)
+	}
 	// The setting stays in the files, so that commits wait for a sink again once the directory is released.
 	if strings.EqualFold(strings.Trim(standbys, `" `), s.lastSink.name) {
 		s.opts.Logger.Info("overriding synchronous_standby_names, which names only the sink")

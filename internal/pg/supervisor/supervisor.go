@@ -57,6 +57,8 @@ type Options struct {
 	Permits       intake.Permits
 	// Turn, if not nil, gives the right by which the server takes the log, whenever it is about to.
 	Turn func() pglog.Turn
+	// Settings, if not nil, gives NAME=VALUE pairs for one start, which outrank Args.
+	Settings func() []string
 	// Notify, if not nil, hears of each change of the server's state.
 	Notify func(postmaster.State)
 	Logger *slog.Logger
@@ -311,11 +313,12 @@ func (s *Supervisor) prepareRecovery(ctx context.Context) error {
 		}
 	}
 	s.counters.Spare.Store(true)
-	return s.writeGuard(false, false)
+	return s.writeGuard(pgdata.Guard{})
 }
 
-func (s *Supervisor) writeGuard(writer, unsynced bool) error {
-	return pgdata.WriteGuard(s.program.DataDir, pgdata.Guard{Log: s.log.Name(), LogID: s.log.ID(), Writer: writer, Unsynced: unsynced})
+func (s *Supervisor) writeGuard(g pgdata.Guard) error {
+	g.Log, g.LogID = s.log.Name(), s.log.ID()
+	return pgdata.WriteGuard(s.program.DataDir, g)
 }
 
 // lockName is the same for two processes only if both would need the lock that this one holds.
