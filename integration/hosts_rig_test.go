@@ -27,8 +27,13 @@ type testHost struct {
 // startHosts begins a log with one host, and adds hosts with empty directories until there are n. All get the flags.
 func startHosts(t *testing.T, n int, pg testbed.PostgresOptions, flags ...string) *hostsRig {
 	t.Helper()
+	return startHostsOn(t, testbed.ClusterOptions{}, n, pg, flags...)
+}
+
+func startHostsOn(t *testing.T, c testbed.ClusterOptions, n int, pg testbed.PostgresOptions, flags ...string) *hostsRig {
+	t.Helper()
 	pg.Settings = append(pg.Settings, "autovacuum = off")
-	r := &hostsRig{sinkRig: &sinkRig{t: t, cluster: testbed.StartCluster(t, testbed.ClusterOptions{}), primary: testbed.NewPostgres(t, pg)}, flags: flags}
+	r := &hostsRig{sinkRig: &sinkRig{t: t, cluster: testbed.StartCluster(t, c), primary: testbed.NewPostgres(t, pg)}, flags: flags}
 	first := r.add(r.primary, "--create")
 	r.await(first, hostnote.Primary)
 	first.Exec("create table marks (name text)")
@@ -96,12 +101,16 @@ func (r *hostsRig) except(h *testHost) []*testHost {
 	return slices.DeleteFunc(slices.Clone(r.hosts), func(other *testHost) bool { return other == h })
 }
 
-func (r *hostsRig) load() *testbed.Load {
+func (r *hostsRig) connInfo() string {
 	var servers []*testbed.Postgres
 	for _, h := range r.hosts {
 		servers = append(servers, h.Postgres)
 	}
-	load := testbed.StartLoad(r.t, testbed.ConnInfo(servers...), 2)
+	return testbed.ConnInfo(servers...)
+}
+
+func (r *hostsRig) load() *testbed.Load {
+	load := testbed.LoadOptions{Clients: 2, Pause: 20 * time.Millisecond, Retry: 100 * time.Millisecond}.Start(r.t, r.connInfo())
 	load.WaitMore(20)
 	return load
 }

@@ -31,6 +31,7 @@ type simHost struct {
 	facts   Facts
 	server  *simServer
 	tickets int
+	pulseAt time.Duration // the next
 	// reachedAt is when it last reached a write quorum, and aloneFor how long it has since run without being able to commit.
 	reachedAt, aloneFor time.Duration
 }
@@ -131,7 +132,8 @@ func (h *simHost) step() {
 		return
 	}
 	f.Now = w.now
-	if asked, n := h.answering(); f.Server.Phase != Primary && w.chance(0.5) {
+	if asked, n := h.answering(); f.Server.Phase != Primary && w.now >= h.pulseAt {
+		h.pulseAt = w.now + tick + w.delay()%time.Second
 		f.Pulse = Pulse{At: w.now, Silent: w.silent(asked), Writable: n >= quorum, Changes: w.token}
 	}
 	if h.reaches() {
@@ -424,6 +426,8 @@ func (h *simHost) claim(done func()) {
 		w.failf("%s claims in spite of NoPromote", h.config.Name)
 	case w.now-w.unheardAt > freshFor+tick:
 		w.failf("%s claims, though a quorum has heard the primary for %v", h.config.Name, w.now-w.unheardAt)
+	case f.View.Catalog.Token == w.token && w.unheardAt < w.openedAt:
+		w.failf("%s claims against a primary that has never been silent", h.config.Name)
 	case w.now-h.reachedAt > freshFor:
 		w.failf("%s claims, though it could not commit", h.config.Name)
 	}

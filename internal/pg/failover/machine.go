@@ -68,6 +68,9 @@ type Machine struct {
 	// risingSince is when a server that does not serve yet set out to be the primary. slowStarts counts those in a row that took too long.
 	risingSince time.Duration
 	slowStarts  int
+	// tokenSince is when the catalog was first seen with this writer's token.
+	token      uint64
+	tokenSince time.Duration
 	// ticketSince is when the catalog's claim was first seen with this ticket and so many renewals.
 	ticket      string
 	renewals    int
@@ -129,8 +132,11 @@ func (m *Machine) observe(f Facts) {
 		m.silentSince, m.liveSince = 0, 0
 	}
 	m.pulseAt = p.At
+	if token := f.View.Catalog.Token; f.View.At != 0 && token != m.token {
+		m.token, m.tokenSince = token, f.Now
+	}
 	switch {
-	case !writable(f):
+	case !writable(f), p.At < m.tokenSince: // that may have been the silence before this writer
 		m.silentSince, m.liveSince = 0, 0
 	case p.Silent && m.silentSince == 0:
 		m.silentSince, m.liveSince = f.Now, 0
@@ -343,6 +349,8 @@ func (m *Machine) shouldLook(f Facts) bool {
 		return false
 	case f.View.At < m.silentSince, f.Pulse.Changes > f.View.Changes:
 		return true
+	case m.silentSince != 0 && f.View.Catalog.Failover.Claims > 0:
+		return age >= min((f.Now-m.silentSince)/8, slowLook/5)
 	case m.silentSince != 0:
 		return age >= min((f.Now-m.silentSince)/8, slowLook)
 	case f.Server.Phase == Rising || f.View.Catalog.Fenced(), f.View.Needed != 0 && f.View.Run.Timeline < f.View.Catalog.Newest():

@@ -132,7 +132,8 @@ func TestSeeds(t *testing.T) {
 		mend()
 		w.within(2*time.Minute, "the hosts to settle", w.settled)
 		before := w.successions
-		if w.run(30 * time.Second); !w.settled() || w.successions != before {
+		w.run(30 * time.Second)
+		if w.within(10*time.Second, "the hosts to be settled still", w.settled); w.successions != before {
 			w.failf("the primary has changed without a fault")
 		}
 		successions, claims = successions+w.successions, claims+w.claims
@@ -321,10 +322,11 @@ func TestAStandbyThatHangsOrCannotOpenComesBack(t *testing.T) {
 	}
 }
 
-func TestAPrimaryThatIsOnlyReopenedDoesNotWaitForTheStandbys(t *testing.T) {
-	w := started(t, 1, 3)
-	if gap := w.gapAfter(func(h *simHost) { h.facts.Reopening = true; h.stop(h.server) }); w.primary() != w.hosts[0] || w.claims != 0 {
-		w.failf("after %v and %d claims, %s is the primary", gap, w.claims, w.primary().config.Name)
+func TestAPrimaryThatIsOnlyReopenedDoesNotWaitForOtherHosts(t *testing.T) {
+	w := started(t, 1, 2)
+	w.hosts[1].wipe()
+	if gap := w.gapAfter(func(h *simHost) { h.facts.Reopening = true; h.stop(h.server) }); gap >= firstRefusal {
+		w.failf("it was back after %v", gap)
 	}
 }
 

@@ -78,7 +78,7 @@ type world struct {
 	paused, held bool
 
 	lastRecord, acked, claims, successions int
-	ackedAt, unheardAt                     time.Duration
+	ackedAt, unheardAt, openedAt           time.Duration
 }
 
 func newWorld(t *testing.T, seed uint64, hosts int) *world {
@@ -165,6 +165,7 @@ func (w *world) takeToken(ifToken uint64, writer *simServer) error {
 	if ifToken != w.token {
 		return errFenced
 	}
+	w.openedAt = w.now
 	w.token, w.writer, w.heardAt = w.token+1, writer, [nodes]time.Duration{w.now, w.now, w.now}
 	return nil
 }
@@ -211,7 +212,7 @@ func (w *world) primary() *simHost {
 func (w *world) settled() bool {
 	primary := w.primary()
 	return primary != nil && w.now-w.ackedAt < time.Second && !slices.ContainsFunc(w.hosts, func(h *simHost) bool {
-		return h != primary && (h.facts.Server.Phase != Standby || h.disk.timeline != w.log.timeline || len(h.disk.records) < len(w.log.records)-2)
+		return h != primary && (h.facts.Server.Phase != Standby || h.server.hung || h.expired || h.disk.timeline != w.log.timeline || len(h.disk.records) < len(w.log.records)-2)
 	})
 }
 

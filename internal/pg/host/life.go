@@ -22,6 +22,7 @@ import (
 )
 
 const (
+	promoteFile = "promote"
 	// quitPatience is how long an immediate shutdown may take before the server is killed.
 	quitPatience = time.Second
 	// maxFailures is how many servers in a row may end without having been of use, before the host gives up.
@@ -53,6 +54,8 @@ type life struct {
 	committedAt time.Duration
 
 	state atomic.Pointer[postmaster.State]
+	// startup is the ID of a standby's process that replays, or 0 if it is not known.
+	startup atomic.Int64
 	// lag is a standby's when it was last asked, or nil if the log's end was not known.
 	lag atomic.Pointer[uint64]
 	// paused is set while a standby's replay is, and deaf while it does not answer new connections.
@@ -252,12 +255,32 @@ func (l *life) promote(f failover.Facts) error {
 		}
 	}
 	// The postmaster removes this file when it starts, so it cannot promote a later server.
-	if err := os.WriteFile(filepath.Join(l.server.DataDir(), "promote"), nil, 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(l.server.DataDir(), promoteFile), nil, 0o600); err != nil {
 		return err
 	}
 	l.change(func(s *failover.Server) { s.Phase = max(s.Phase, failover.Rising) })
 	l.signal(syscall.SIGUSR1)
+	if pid := l.startup.Load(); pid != 0 {
+		l.tasks.Go(func() { l.hurry(int(pid)) })
+	}
 	return nil
+}
+
+// hurry repeats the postmaster's signal to the process that replays. If its source of WAL has failed lately, as a primary
+// that has handed over does, that process would first sleep out wal_retrieve_retry_interval.
+func (l *life) hurry(pid int) {
+	startup, err := os.FindProcess(pid) // a handle, which no other process can come to have
+	if err != nil {
+		return
+	}
+	defer startup.Release() //nolint:errcheck // it cannot fail
+	for l.ctx.Err() == nil && exists(l.server.DataDir(), standbySignal) {
+		// It removes the file once it has been told.
+		if !exists(l.server.DataDir(), promoteFile) && startup.Signal(syscall.SIGUSR2) != nil {
+			return
+		}
+		intake.Sleep(l.ctx, quickInterval)
+	}
 }
 
 // handOver writes out what it can while clients are still served, so that the shutdown is short.

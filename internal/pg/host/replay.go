@@ -40,6 +40,7 @@ type replay struct {
 	pglog.Point
 	received pgwal.Pos
 	wait     string
+	pid      int64 // of the process that replays
 	// activity changes whenever the process that replays gets to run, even within one long record. It is empty if that is not known.
 	activity string
 }
@@ -54,6 +55,7 @@ func askReplay(ctx context.Context, pg *pgconn.PgConn) (r replay, _ error) {
 	if err != nil {
 		return r, err
 	}
+	r.pid, _ = strconv.ParseInt(row[1], 10, 64)
 	r.activity, r.wait = activityOf(row[1]), row[2]
 	r.Timeline, err = pgwal.ParseTimeline(system[1])
 	return r, errors.Join(err, r.Pos.UnmarshalText([]byte(row[0])), r.received.UnmarshalText([]byte(system[2])))
@@ -137,6 +139,7 @@ func (l *life) watchStandby() {
 			lag = new(uint64(end.Pos - min(end.Pos, now.Pos)))
 		}
 		l.lag.Store(lag)
+		l.startup.Store(now.pid)
 		l.paused.Store(now.wait == paused)
 		last = now
 		l.change(func(s *failover.Server) {
