@@ -42,7 +42,7 @@ type Loop interface {
 	// Write queues the one write allowed in flight, to a file from OpenSynced. p and off are aligned to
 	// 4096 bytes; p and f stay valid until Written.
 	Write(f *os.File, p []byte, off int64)
-	// Flush submits what is queued without waiting. The portable driver keeps a write for the next Wait.
+	// Flush sends the datagrams that are queued, without waiting.
 	Flush()
 	// Wait submits what is queued, blocks until an event, Wake or the timeout (not at all if that is not
 	// positive), and delivers a bounded number of events. It may return early with none.

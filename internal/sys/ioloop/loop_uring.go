@@ -22,11 +22,11 @@ const (
 )
 
 const (
-	ringSize       = 2 * sendBatch // a full send queue, and room for one of each other operation
-	receiveBuffers = 64            // bounds the packets of one Wait
+	ringSize       = 8  // room for one of each operation
+	receiveBuffers = 64 // bounds the datagrams or trains of one Wait
 )
 
-// uringLoop makes one system call per Wait.
+// uringLoop goes on receiving while it writes. It sends as the portable driver does, since a send never waits.
 type uringLoop struct {
 	udp
 	*waker
@@ -36,8 +36,7 @@ type uringLoop struct {
 	write   diskWrite
 	hold    hold
 
-	receiving, polling bool  // whether the two standing operations are armed
-	err                error // from a Flush, for the next Wait
+	receiving, polling bool // whether the two standing operations are armed
 }
 
 func listenUring(addr netip.AddrPort) (_ Loop, err error) {
@@ -51,9 +50,9 @@ func listenUring(addr netip.AddrPort) (_ Loop, err error) {
 			runtime.UnlockOSThread()
 		}
 	}()
-	l.ring, err = uring.New(ringSize, 4*ringSize)
+	l.ring, err = uring.New(ringSize, 4*receiveBuffers)
 	if err == nil {
-		l.buffers, err = l.ring.NewBuffers(receiveBuffers, MaxPacket)
+		l.buffers, err = l.ring.NewBuffers(receiveBuffers, maxReceive, controlSize)
 	}
 	if err == nil {
 		err = l.ring.Wait(0, false) // a sandbox may allow the set-up and still forbid this call
@@ -74,9 +73,7 @@ func (l *uringLoop) Send(to netip.AddrPort, p []byte) {
 	if !l.out.fits(p) {
 		l.Flush()
 	}
-	if name, data, ok := l.out.add(l.udp, to, p); ok {
-		l.ring.SendTo(tagIgnore, l.fd, data, name)
-	}
+	l.out.add(l.udp, to, p)
 }
 
 func (l *uringLoop) Write(f *os.File, p []byte, off int64) {
@@ -90,16 +87,7 @@ func (l *uringLoop) queueWrite() {
 
 func (l *uringLoop) Flush() {
 	if l.ring != nil {
-		l.submitted(l.ring.Submit())
-	}
-}
-
-func (l *uringLoop) submitted(err error) {
-	if l.err == nil {
-		l.err = err
-	}
-	if l.ring.Queued() == 0 {
-		l.out.reset()
+		l.out.send(l.fd)
 	}
 }
 
@@ -114,20 +102,20 @@ func (l *uringLoop) Wait(timeout time.Duration, h Handler) error {
 		l.ring.Poll(tagWake, l.event)
 	}
 	l.receiving, l.polling = true, true
-	l.submitted(l.hold.run(timeout, l.ring.Wait))
-	l.deliver(h)
-	return l.err
+	l.Flush()
+	err := l.hold.run(timeout, l.ring.Wait)
+	return errors.Join(err, l.deliver(h))
 }
 
-func (l *uringLoop) deliver(h Handler) {
+func (l *uringLoop) deliver(h Handler) (err error) {
 	for range l.ring.Ready() {
 		switch c := l.ring.Next(); c.Tag {
 		case tagReceive:
 			l.receiving = c.More()
-			if name, p, ok := l.buffers.Take(c); ok && len(p) <= MaxPacket {
-				h.Packet(decodeAddr(name), p)
+			if name, cmsg, p, ok := l.buffers.Take(c); ok {
+				deliverTrain(decodeAddr(name), p, cmsg, h.Packet)
 			} else if errno := unix.Errno(-c.Result); c.Result < 0 && !transient(errno) {
-				l.err = os.NewSyscallError("io_uring recvmsg", errno)
+				err = os.NewSyscallError("io_uring recvmsg", errno)
 			}
 		case tagWake:
 			l.polling = c.More()
@@ -140,6 +128,7 @@ func (l *uringLoop) deliver(h Handler) {
 			}
 		}
 	}
+	return err
 }
 
 func (l *uringLoop) Close() error {
@@ -154,7 +143,7 @@ func (l *uringLoop) Close() error {
 			l.ring.Cancel(tagIgnore, tagReceive)
 		}
 		err = l.ring.Wait(time.Second, false)
-		l.deliver(&last)
+		_ = l.deliver(&last) // only receiving can fail there
 	}
 	err = errors.Join(err, last.err, l.ring.Close(), unix.Close(l.fd), l.close())
 	l.ring = nil

@@ -68,7 +68,7 @@ func (s *Socket) Flush() {
 	}
 }
 
-// Receive delivers up to 64 waiting datagrams without blocking, and returns how many.
+// Receive delivers up to 64 waiting datagrams or trains without blocking, and counts the datagrams.
 // p is valid, and may be changed in place, during the call. deliver may call Send and Flush.
 func (s *Socket) Receive(deliver func(from netip.AddrPort, p []byte)) int {
 	if s.closed.Load() {

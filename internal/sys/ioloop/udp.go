@@ -23,8 +23,9 @@ const (
 
 // udp is a non-blocking socket. An IPv6 one also speaks IPv4.
 type udp struct {
-	fd int
-	v6 bool
+	fd     int
+	v6     bool
+	trains bool // whether it can send them
 }
 
 func openUDP(v6 bool) (udp, error) {
@@ -46,7 +47,7 @@ func openUDP(v6 bool) (udp, error) {
 			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, o[1], socketBuffer) // a small buffer only costs resends
 		}
 	}
-	return udp{fd, v6}, nil
+	return udp{fd, v6, enableOffload(fd)}, nil
 }
 
 func bind(addr netip.AddrPort) (udp, *waker, error) {

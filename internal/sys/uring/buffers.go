@@ -12,10 +12,11 @@ import (
 const (
 	registerBufferRing = 22
 
-	// A filled buffer holds struct io_uring_recvmsg_out, the sender's address, and the payload.
+	// A filled buffer holds struct io_uring_recvmsg_out, the sender's address, control messages, and the payload.
 	nameOffset    = 16
+	controlLength = 4
 	flagsOffset   = 12
-	payloadOffset = nameOffset + 32
+	controlOffset = nameOffset + 32
 )
 
 // bufferEntry is struct io_uring_buf. The ring's tail overlays the upper half of the first entry's id.
@@ -34,11 +35,12 @@ type Buffers struct {
 	layout  unix.Msghdr
 }
 
-// NewBuffers provides count buffers (a power of two) for datagrams of up to payload bytes.
+// NewBuffers provides count buffers (a power of two) for datagrams of up to payload bytes, with their control messages.
 // They lie outside Go's heap, and only the pages that datagrams have reached take memory.
-func (r *Ring) NewBuffers(count, payload int) (*Buffers, error) {
-	b := &Buffers{size: (payloadOffset + payload + 63) &^ 63}
-	b.layout.Namelen = payloadOffset - nameOffset
+func (r *Ring) NewBuffers(count, payload, control int) (*Buffers, error) {
+	b := &Buffers{size: (controlOffset + control + payload + 63) &^ 63}
+	b.layout.Namelen = controlOffset - nameOffset
+	b.layout.SetControllen(control)
 	const private = unix.MAP_PRIVATE | unix.MAP_ANONYMOUS
 	entries, err := r.mmap(-1, 0, count*int(unsafe.Sizeof(bufferEntry{})), private)
 	if err != nil {
@@ -75,15 +77,17 @@ func (b *Buffers) provide(id uint32) {
 
 // Take returns the datagram of a Receive completion, valid until the ring's next Wait or the submission of
 // another Receive. ok is false if the completion has none, or only a truncated one.
-func (b *Buffers) Take(c Completion) (sockaddr, payload []byte, ok bool) {
+func (b *Buffers) Take(c Completion) (sockaddr, control, payload []byte, ok bool) {
 	if c.flags&cqeBuffer == 0 {
-		return nil, nil, false
+		return nil, nil, nil, false
 	}
 	id := c.flags >> cqeBufferShift
 	b.provide(id)
 	p := b.memory[int(id)*b.size:][:b.size]
+	payloadOffset := controlOffset + int32(b.layout.Controllen)
 	if c.Result < payloadOffset || binary.NativeEndian.Uint32(p[flagsOffset:])&unix.MSG_TRUNC != 0 {
-		return nil, nil, false
+		return nil, nil, nil, false
 	}
-	return p[nameOffset:payloadOffset], p[payloadOffset:c.Result:c.Result], true
+	control = p[controlOffset:payloadOffset][:binary.NativeEndian.Uint32(p[controlLength:])]
+	return p[nameOffset:controlOffset], control, p[payloadOffset:c.Result:c.Result], true
 }

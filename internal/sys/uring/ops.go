@@ -14,10 +14,8 @@ const (
 	opRecvMsg = 10
 	opCancel  = 14
 	opWrite   = 23
-	opSend    = 26
 
 	sqeBufferSelect = 1 << 5
-	sqeSkipSuccess  = 1 << 6
 
 	pollMultishot = 1 << 0
 	recvMultishot = 1 << 1
@@ -35,9 +33,7 @@ type sqe struct {
 	off, addr    uint64
 	len, opFlags uint32
 	tag          uint64
-	_            [2]uint16 // buffer group, personality
-	addrLen      uint16
-	_            [9]uint16
+	_            [12]uint16
 }
 
 // Completion is struct io_uring_cqe.
@@ -55,15 +51,6 @@ func address(p []byte) uint64 { return uint64(uintptr(unsafe.Pointer(unsafe.Slic
 // Write writes p at off. p is in use until the completion.
 func (r *Ring) Write(tag uint64, fd int, p []byte, off int64) {
 	r.push(sqe{op: opWrite, tag: tag, fd: int32(fd), addr: address(p), len: uint32(len(p)), off: uint64(off)})
-}
-
-// SendTo sends a datagram, and completes only if that fails. It never waits for room in the socket, so p
-// and sockaddr are free again as soon as the kernel has taken the operation.
-func (r *Ring) SendTo(tag uint64, fd int, p, sockaddr []byte) {
-	r.push(sqe{
-		op: opSend, tag: tag, fd: int32(fd), flags: sqeSkipSuccess, opFlags: unix.MSG_DONTWAIT,
-		addr: address(p), len: uint32(len(p)), off: address(sockaddr), addrLen: uint16(len(sockaddr)),
-	})
 }
 
 // Receive completes once for each datagram, until b runs out.

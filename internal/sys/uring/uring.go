@@ -118,16 +118,7 @@ func (r *Ring) push(e sqe) {
 	r.sqTail.Store(tail + 1)
 }
 
-// Submit hands the queued operations to the kernel. If the kernel is short of memory, some stay queued.
-func (r *Ring) Submit() error {
-	if r.Queued() == 0 {
-		return nil
-	}
-	_, _, errno := unix.Syscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd), uintptr(r.Queued()), 0, 0, 0, 0)
-	return enterError(errno)
-}
-
-// Wait is Submit, and then waits for a completion, a signal or the timeout, in one system call.
+// Wait hands the queued operations to the kernel, and waits for a completion, a signal or the timeout.
 // A raw call is hidden from Go's scheduler, and must be short.
 func (r *Ring) Wait(timeout time.Duration, raw bool) error {
 	var want uintptr
