@@ -12,7 +12,7 @@ import (
 // Set is a value for every limit. Fields whose names end in Bytes are sizes, and the others counts.
 type Set struct {
 	// A node's answers.
-	ListedRanges int // ranges of records in one State, which must fit the smallest packet; the asker goes on from there
+	ListedRanges int // ranges in one State or Pending, which must fit the smallest packet; the asker goes on from there
 	ReadBytes    int // what one Read makes a worker send while appends wait
 
 	// A worker's appends.

@@ -14,6 +14,10 @@ const (
 
 	leastTimeout = 20 * time.Millisecond
 	mostTimeout  = 640 * time.Millisecond
+	// An inquiry follows a packet by its usual round trip and at least leastGrace. Each further one waits
+	// twice as long, up to mostInquiryWait.
+	leastGrace      = 200 * time.Microsecond
+	mostInquiryWait = 160 * time.Millisecond
 	// reordering is how many later packets must be acknowledged before one counts as lost.
 	reordering = 3
 	// A node that owes an answer for downAfter gets no records until it answers again, and then only new ones.
@@ -44,20 +48,28 @@ type packet struct {
 type NodeStats struct{ BytesSent, Resends, Refusals uint64 }
 
 // flow is the stream of records to one node: what is in flight, and how fast to send.
+//
+// A receipt comes only after the node's disk write, so a late one may mean a lost packet or a slow disk.
+// The writer therefore asks, with an inquiry that the node answers at once, and sends again only what the
+// node lacks. A node of the first release knows no inquiry, and gets everything again after a timeout.
 type flow struct {
 	NodeStats
 	disk wire.DiskID // whose acknowledgements are noted
 
 	next    cursor
-	flight  []packet // in the order sent
+	flight  []packet // in the order sent; a part of room
+	room    []packet
 	lost    []stretch
 	cost    int
 	window  int
 	limits  bounds.Adaptive // of the window
 	overTCP bool
+	lists   bool // the node answers inquiries
 
 	rtt, variance time.Duration
-	timeouts      int           // in a row
+	timeouts      int // in a row
+	inquiries     int // since the last receipt
+	inquiredAt    time.Duration
 	shrunkAt      time.Duration // losses of packets sent earlier are already paid for
 	refused       backoff
 	directUntil   time.Duration
@@ -78,9 +90,38 @@ func (f *flow) timeout() time.Duration {
 	return min(max(leastTimeout, f.rtt+4*f.variance)<<min(f.timeouts, 5), max(mostTimeout, 2*f.rtt))
 }
 
+// inquiryAt returns when to ask about the oldest packet in flight. There is no hurry unless a commit waits for the node.
+func (f *flow) inquiryAt(awaited bool) time.Duration {
+	wait := f.rtt + max(4*f.variance, f.rtt/2, leastGrace)
+	if !awaited || f.overTCP || f.rtt == 0 {
+		wait = max(wait, leastTimeout)
+	}
+	return max(f.flight[0].sentAt, f.inquiredAt) + min(wait<<min(f.inquiries, 10), max(mostInquiryWait, f.rtt))
+}
+
+// listed takes the answer to an inquiry.
+func (f *flow) listed(m *wire.Pending, now time.Duration) {
+	kept := f.flight[:0]
+	for i, p := range f.flight {
+		switch {
+		case m.Packets.Missing(p.id) != p.id:
+			if i == 0 { // the path carries records, and not just inquiries
+				f.owedSince = now
+			}
+		case p.id >= m.Below, p.relayed && now-p.sentAt < leastTimeout: // the inquiry took a shorter way
+		default:
+			f.resend(&p, now)
+			continue
+		}
+		kept = append(kept, p)
+	}
+	f.flight = kept
+}
+
 // restart forgets what is in flight, and goes on from a record.
 func (f *flow) restart(lsn uint64) {
 	f.next, f.flight, f.lost, f.cost = cursor{lsn: lsn}, f.flight[:0], f.lost[:0], 0
+	f.inquiries = 0
 }
 
 func (f *flow) ready(now time.Duration) bool {
@@ -88,6 +129,12 @@ func (f *flow) ready(now time.Duration) bool {
 }
 
 func (f *flow) sent(p packet, mark wire.Mark) {
+	if n := len(f.flight); n == cap(f.flight) { // packets leave from the front, so move the rest back there
+		if 2*n >= len(f.room) {
+			f.room = make([]packet, 2*n+2)
+		}
+		f.flight = f.room[:copy(f.room, f.flight)]
+	}
 	f.flight = append(f.flight, p)
 	f.cost += p.cost
 	f.asked(p.sentAt, mark)
@@ -116,8 +163,9 @@ func (f *flow) arrived(id uint64, now time.Duration) {
 	if 2*f.cost >= f.window {
 		f.window = min(f.window+p.cost/4, f.limits.Most)
 	}
-	f.timeouts, f.cost = 0, f.cost-p.cost
-	f.flight = slices.Delete(f.flight, i, i+1)
+	f.timeouts, f.inquiries, f.cost = 0, 0, f.cost-p.cost
+	copy(f.flight[1:], f.flight[:i])
+	f.flight = f.flight[1:]
 	for j := range i {
 		if f.flight[j].relayed == p.relayed {
 			f.flight[j].passed++
@@ -130,22 +178,34 @@ func (f *flow) arrived(id uint64, now time.Duration) {
 func (f *flow) lose(now time.Duration, gone func(*packet) bool) bool {
 	n := 0
 	for ; n < len(f.flight) && gone(&f.flight[n]); n++ {
-		p := &f.flight[n]
-		f.cost -= p.cost
-		f.lost = append(f.lost, p.stretch)
-		if p.relayed {
-			f.directUntil = now + time.Second
-		}
-		if p.sentAt >= f.shrunkAt {
-			f.window, f.shrunkAt = max(f.window/2, f.limits.Least), now
-		}
+		f.resend(&f.flight[n], now)
 	}
-	f.flight = slices.Delete(f.flight, 0, n)
+	f.flight = f.flight[n:]
 	return n > 0
 }
 
+// resend notes a lost packet, which the caller takes out of the flight.
+func (f *flow) resend(p *packet, now time.Duration) {
+	f.cost -= p.cost
+	if last := len(f.lost) - 1; last >= 0 && f.lost[last].to == p.from {
+		f.lost[last].to = p.to
+	} else {
+		f.lost = append(f.lost, p.stretch)
+	}
+	if p.relayed {
+		f.directUntil = now + time.Second
+	}
+	if p.sentAt >= f.shrunkAt {
+		f.window, f.shrunkAt = max(f.window/2, f.limits.Least), now
+	}
+}
+
 // expire gives up on packets that took too long, and returns when the next will have.
+// That is left to inquiries, if the node answers them.
 func (f *flow) expire(now time.Duration) (deadline time.Duration, waiting bool) {
+	if f.lists {
+		return 0, false
+	}
 	timeout := f.timeout()
 	if f.lose(now, func(p *packet) bool { return now-p.sentAt >= timeout }) {
 		f.timeouts++

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"math/bits"
 	"slices"
 	"time"
@@ -44,6 +45,7 @@ type sender struct {
 	archived uint64
 	err      error
 	msg      []byte
+	pending  wire.Pending
 }
 
 func newSender(g *transport.Group, pipeline int) sender {
@@ -83,10 +85,14 @@ func (s *sender) handle(e transport.Event) {
 	switch {
 	case e.Message == nil:
 		s.askAgain(e.Slot) // it may have restarted, and lost its last write
-		f.down, f.timeouts, f.owedSince, f.sentAt, f.askedAt = false, 0, 0, 0, 0
+		f.down, f.timeouts, f.owedSince, f.sentAt, f.askedAt, f.lists = false, 0, 0, 0, 0, false
 	case t == wire.TypeFenced:
 		if promise := d.LSN(); promise > s.header.Token {
 			s.promise = max(s.promise, promise)
+		}
+	case t == wire.TypePending:
+		if !e.Late && s.pending.Decode(&d) {
+			f.listed(&s.pending, now)
 		}
 	case t != wire.TypeAck || !ack.Decode(&d) || ack.Token != s.header.Token:
 	case e.Late && (!ack.Sealed || ack.Disk != f.disk): // the node may have restarted since, and lost what it acknowledged then
@@ -99,6 +105,7 @@ func (s *sender) handle(e transport.Event) {
 			s.askAgain(e.Slot)
 		}
 		f.disk, f.heardAt, f.owedSince, f.watched, f.ackedMark = ack.Disk, now, 0, ack.Watched, ack.Mark
+		f.lists = ack.Lists
 		s.archived = max(s.archived, ack.Archived)
 		for r := (wire.Receipt{}); r.Decode(&d); {
 			s.receipt(e.Slot, &r, now)
@@ -213,7 +220,7 @@ func (s *sender) step() time.Duration {
 	for slot := range s.flows { // in this order, since a forwarder precedes its mates
 		f := &s.flows[slot]
 		s.pump(slot, now)
-		deadline = min(deadline, s.sendMark(slot, now))
+		deadline = min(deadline, s.sendMark(slot, now), s.inquire(slot, now))
 		if at, waiting := f.expire(now); waiting {
 			deadline = min(deadline, at)
 		}
@@ -277,15 +284,16 @@ func (s *sender) send(slot, room int, st stretch, fresh bool) cursor {
 	}
 	s.msg = s.header.Encode(s.msg[:0])
 	c := from
-	for c.less(st.to) && len(s.msg)+wire.MaxFragmentOverhead < room {
+	for c.less(st.to) {
 		r := s.at(c.lsn)
 		end := r.Size
 		if c.lsn == st.to.lsn {
 			end = st.to.at
 		}
-		n := min(int(end-c.at), room-len(s.msg)-wire.MaxFragmentOverhead)
-		if c != from && n < int(r.Size) && int(r.Size) < room/2 {
-			break // not worth splitting
+		n, fits := wire.Fit(&r.Header, c.at, end, room-len(s.msg), room)
+		if !fits {
+			s.msg = wire.Pad(s.msg, room)
+			break
 		}
 		s.msg = append(wire.AppendFragmentHeader(s.msg, &r.Header, c.at, n), r.Data[c.at:][:n]...)
 		c.at += uint32(n)
@@ -303,6 +311,23 @@ func (s *sender) send(slot, room int, st stretch, fresh bool) cursor {
 		s.flows[via.Slot].sent(p, s.header.Mark)
 	}
 	return c
+}
+
+// inquire asks a node that is late which packets it has, and returns when that is next due.
+func (s *sender) inquire(slot int, now time.Duration) time.Duration {
+	f := &s.flows[slot]
+	if !f.lists || len(f.flight) == 0 {
+		return transport.Never
+	}
+	awaited := s.committed < s.released && s.at(s.committed+1).acks&(1<<slot) == 0
+	if now >= f.inquiryAt(awaited) {
+		s.msg = wire.EncodeInquiry(s.msg[:0], s.group.NextID())
+		s.group.Ask(slot, s.msg)
+		f.BytesSent += uint64(len(s.msg) + transport.Overhead)
+		f.owedSince = cmp.Or(f.owedSince, now)
+		f.inquiredAt, f.inquiries = now, f.inquiries+1
+	}
+	return f.inquiryAt(awaited)
 }
 
 // sendMark sends the watermark alone: when it rose and nothing else is going, when it may have been lost,

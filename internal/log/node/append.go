@@ -5,15 +5,6 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/log/wire"
 )
 
-// receipt is an answer that may leave once a WAL batch is durable.
-type receipt struct {
-	wire.Receipt
-	log     *log
-	session *session
-	token   uint64
-	batch   uint64
-}
-
 // admit checks a token against the promise, and raises that.
 func (w *Worker) admit(l *log, s *session, token uint64) bool {
 	if l.auth.admit(token, w.env.Now()) {
@@ -74,8 +65,7 @@ func (w *Worker) appendRecords(l *log, s *session, msg []byte, mayRelay bool) {
 			break
 		}
 	}
-	r.batch = w.ring.Tail()
-	w.waiting = append(w.waiting, r)
+	w.await(r)
 }
 
 // relay passes an Append on before this node's own write, so that the two overlap.
@@ -203,38 +193,4 @@ func (w *Worker) hasMemory(l *log, f *wire.Fragment, need diskwal.Need) bool {
 	l.flush.press(w.env.Now())
 	w.node.refused(w.env.Now(), l, "memory is full of records that are not archived yet")
 	return false
-}
-
-// acknowledge sends the receipts whose batches are durable, in the order of the WAL.
-func (w *Worker) acknowledge() {
-	durable, done := w.ring.Durable(), 0
-	for done < len(w.waiting) && w.waiting[done].batch <= durable {
-		first, end := &w.waiting[done], done+1
-		for limit := min(len(w.waiting), done+first.session.Room()/wire.MaxReceipt-2); end < limit; end++ {
-			if r := &w.waiting[end]; r.batch > durable || r.session != first.session || r.token != first.token {
-				break
-			}
-		}
-		w.sendReceipts(w.waiting[done:end])
-		done = end
-	}
-	if done > 0 {
-		left := copy(w.waiting, w.waiting[done:])
-		clear(w.waiting[left:])
-		w.waiting = w.waiting[:left]
-	}
-}
-
-// sendReceipts takes receipts of one session and token.
-func (w *Worker) sendReceipts(receipts []receipt) {
-	l := receipts[0].log
-	ack := wire.Ack{Token: receipts[0].token, Disk: w.node.Disk, Mark: l.auth.mark, Watched: l.clients.subscribers > 0, Sealed: !w.node.Legacy}
-	if l.upTo.epoch >= l.auth.mark.Epoch {
-		ack.Archived = l.upTo.archived
-	}
-	w.msg = ack.Encode(w.msg[:0])
-	for i := range receipts {
-		w.msg = receipts[i].Encode(w.msg)
-	}
-	w.reply(receipts[0].session, w.msg)
 }

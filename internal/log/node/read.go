@@ -121,6 +121,9 @@ func (w *Worker) serve(l *log, s *session, c *cursor) wire.Outcome {
 			}
 		}
 		w.msg = append(m.Encode(w.msg[:0]), w.body...)
+		if m.Outcome == wire.Continues {
+			w.msg = wire.Pad(w.msg, s.Room())
+		}
 		w.reply(s, w.msg)
 		c.index++
 		if m.Outcome != wire.Continues {
@@ -149,14 +152,13 @@ func (w *Worker) fill(l *log, c *cursor, room int) wire.Outcome {
 		if e == nil || e.presence != whole || c.At > e.size {
 			return wire.Gap
 		}
-		left := room - len(w.body) - wire.MaxFragmentOverhead
-		switch rest := int(e.size - c.At); {
+		h := s.header(c.From)
+		switch n, fits := wire.Fit(&h, c.At, e.size, room-len(w.body), room); {
 		case c.Budget == 0:
 			return wire.Spent
-		case left < min(rest, room/2):
+		case !fits:
 			return wire.Continues
 		default:
-			h, n := s.header(c.From), min(rest, left)
 			w.body = s.appendRange(wire.AppendFragmentHeader(w.body, &h, c.At, n), e, c.At, n)
 			c.Budget -= min(c.Budget, uint64(n+wire.MaxFragmentOverhead))
 			c.At += uint32(n)

@@ -26,6 +26,7 @@ type session struct {
 	proven  bool // a Request came from addr, which therefore got the Welcome
 	heardAt time.Duration
 	follow  cursor
+	pending []uint64 // the packets whose receipts are in Worker.waiting, in that order
 }
 
 func (w *Worker) replayHeld(l *log) {

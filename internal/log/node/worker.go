@@ -43,6 +43,7 @@ type Worker struct {
 
 	append      wire.Append
 	fragment    wire.Fragment
+	pending     wire.Pending
 	msg, packet []byte
 	body        []byte
 }
@@ -115,6 +116,8 @@ func (w *Worker) request(l *log, from wire.Addr, p []byte) {
 		w.node.Rejected.Add(1)
 	case t == wire.TypeAppend && s.role >= transport.Writer:
 		w.appendRecords(l, s, msg, true)
+	case t == wire.TypeInquiry && !w.node.Legacy:
+		w.listPending(s, d.Number())
 	case t == wire.TypeRead:
 		w.read(l, s, &d)
 	case t == wire.TypeRelay && s.role == transport.Node:

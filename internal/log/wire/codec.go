@@ -91,6 +91,28 @@ func AppendFragmentHeader(p []byte, h *Header, at uint32, n int) []byte {
 	return binary.LittleEndian.AppendUint32(p, h.CRC)
 }
 
+// Fit returns how many bytes of a record, from at up to end, go into a packet that has left bytes free
+// out of room. It reports false if the packet is full: a record is not split for an eighth of one.
+func Fit(h *Header, at, end uint32, left, room int) (n int, ok bool) {
+	n = int(end - at)
+	if n+MaxFragmentOverhead <= left {
+		return n, true
+	}
+	var header [MaxFragmentOverhead]byte
+	most := left - len(AppendFragmentHeader(header[:0], h, at, min(n, room)))
+	return min(n, most), n <= most || most > room/8
+}
+
+// Pad fills up a message of fragments that another follows at once, since only packets of one size can cross
+// the kernel as one buffer. Zeros end the fragments for every release. Large packets gain nothing by it.
+func Pad(msg []byte, room int) []byte {
+	const large = 16 << 10
+	if room >= large {
+		return msg
+	}
+	return append(msg, make([]byte, room-len(msg))...)
+}
+
 // Fragment reads the next fragment, and reports false at the end or if it is out of bounds.
 func (d *Decoder) Fragment(f *Fragment) bool {
 	if !d.More() {

@@ -8,7 +8,7 @@ import "math"
 // Type is a message's first byte.
 type Type byte
 
-// The messages. Append, Probe, Read, Notice and Relay go to a node; the rest come back.
+// The messages. Append, Probe, Read, Notice, Relay and Inquiry go to a node; the rest come back.
 const (
 	TypeAppend Type = iota + 1
 	TypeAck
@@ -19,6 +19,8 @@ const (
 	TypeData
 	TypeNotice
 	TypeRelay
+	TypeInquiry
+	TypePending
 )
 
 // Split returns a message's type and a decoder for its fields.
@@ -81,17 +83,19 @@ type Ack struct {
 	Watched  bool // a reader waits on this node for the watermark
 	// Sealed means that the node cannot lose what it acknowledges and keep its disk ID. One of the first release can.
 	Sealed bool
+	// Lists means that the node answers an Inquiry. One of the first release does not.
+	Lists bool
 }
 
 // Encode appends the message to p.
 func (m *Ack) Encode(p []byte) []byte {
-	return AppendNumbers(append(p, byte(TypeAck)), m.Token, uint64(m.Disk), m.Mark.Epoch, m.Mark.LSN, m.Archived, Flags(m.Watched, m.Sealed))
+	return AppendNumbers(append(p, byte(TypeAck)), m.Token, uint64(m.Disk), m.Mark.Epoch, m.Mark.LSN, m.Archived, Flags(m.Watched, m.Sealed, m.Lists))
 }
 
 // Decode leaves the receipts in d.
 func (m *Ack) Decode(d *Decoder) bool {
 	*m = Ack{Token: d.LSN(), Disk: DiskID(d.Number()), Mark: d.Mark(), Archived: d.LSN()}
-	d.Flags(&m.Watched, &m.Sealed)
+	d.Flags(&m.Watched, &m.Sealed, &m.Lists)
 	d.Require(m.Disk != 0)
 	return d.OK()
 }
@@ -123,6 +127,30 @@ func (r *Receipt) Decode(d *Decoder) bool {
 	return d.OK()
 }
 
+// EncodeInquiry appends the question which of the session's Appends, of those numbered below a limit, wait for the disk.
+func EncodeInquiry(p []byte, below uint64) []byte {
+	return AppendNumbers(append(p, byte(TypeInquiry)), below)
+}
+
+// Pending answers an Inquiry at once. An Append that it leaves out was lost, or has had its Receipt.
+// It only says what to send again: nothing is committed on its word.
+type Pending struct {
+	Below   uint64 // the list is complete below this number
+	Packets Ranges // at most MaxHeld
+}
+
+// Encode appends the message to p.
+func (m *Pending) Encode(p []byte) []byte {
+	return m.Packets.encode(AppendNumbers(append(p, byte(TypePending)), m.Below))
+}
+
+// Decode reads the fields.
+func (m *Pending) Decode(d *Decoder) bool {
+	m.Below, m.Packets = d.Number(), m.Packets[:0]
+	m.Packets.decode(d)
+	return d.OK()
+}
+
 // EncodeFenced appends the answer to a token below the node's promise.
 func EncodeFenced(p []byte, promise uint64) []byte {
 	return AppendNumbers(append(p, byte(TypeFenced)), promise)
@@ -149,7 +177,7 @@ func (m *Probe) Decode(d *Decoder) bool {
 // Archived says that the archive has no hole up to LSN, as seen by a node whose spans end at Epoch.
 type Archived struct{ Epoch, LSN uint64 }
 
-// MaxHeld bounds the ranges in one State.
+// MaxHeld bounds the ranges in one State or Pending.
 const MaxHeld = 40
 
 // State answers a Probe.
@@ -200,11 +228,8 @@ type Health struct {
 func (m *State) Encode(p []byte) []byte {
 	n := &m.Node
 	p = AppendNumbers(append(p, byte(TypeState)), m.ID, m.Promise, uint64(m.Disk), m.Mark.Epoch, m.Mark.LSN,
-		m.Archived.Epoch, m.Archived.LSN, m.Highest, uint64(len(m.Held)))
-	for _, r := range m.Held {
-		p = AppendNumbers(p, r.From, r.To-r.From)
-	}
-	p = AppendNumbers(p, m.Listed, m.Subscribers, n.Workers, n.Logs, n.MemoryUsed, n.MemoryLimit, n.DiskUsed, n.DiskLimit,
+		m.Archived.Epoch, m.Archived.LSN, m.Highest)
+	p = AppendNumbers(m.Held.encode(p), m.Listed, m.Subscribers, n.Workers, n.Logs, n.MemoryUsed, n.MemoryLimit, n.DiskUsed, n.DiskLimit,
 		Flags(m.WriterLive, n.Uring, n.MemoryOnly, n.Full, n.StoreFailing, m.Unsure))
 	p = AppendNumbers(p, m.Drained, m.Progress, m.Start, uint64(m.Life), uint64(len(m.Seen)))
 	for _, s := range m.Seen {
@@ -216,10 +241,7 @@ func (m *State) Encode(p []byte) []byte {
 // Decode reads the fields.
 func (m *State) Decode(d *Decoder) bool {
 	*m = State{ID: d.Number(), Promise: d.LSN(), Disk: DiskID(d.Number()), Mark: d.Mark(), Archived: Archived(d.Mark()), Highest: d.LSN()}
-	for range d.UpTo(MaxHeld) {
-		from := d.LSN()
-		m.Held.Add(from, from+d.LSN())
-	}
+	m.Held.decode(d)
 	m.Listed, m.Subscribers = d.LSN(), d.LSN()
 	m.Node = Health{Workers: d.UpTo(MaxWorkers), Logs: d.LSN(), MemoryUsed: d.LSN(), MemoryLimit: d.LSN(), DiskUsed: d.LSN(), DiskLimit: d.LSN()}
 	d.Flags(&m.WriterLive, &m.Node.Uring, &m.Node.MemoryOnly, &m.Node.Full, &m.Node.StoreFailing, &m.Unsure)

@@ -24,6 +24,10 @@ func (s *Ranges) Add(from, to uint64) {
 	if from >= to {
 		return
 	}
+	if last := len(*s) - 1; last >= 0 && (*s)[last].To == from {
+		(*s)[last].To = to
+		return
+	}
 	i := s.reaching(from)
 	j := i
 	for ; j < len(*s) && (*s)[j].From <= to; j++ {
@@ -46,4 +50,19 @@ func (s Ranges) Present(n, limit uint64) uint64 {
 		return min(max(s[i].From, n), limit)
 	}
 	return limit
+}
+
+func (s Ranges) encode(p []byte) []byte {
+	p = AppendNumbers(p, uint64(len(s)))
+	for _, r := range s {
+		p = AppendNumbers(p, r.From, r.To-r.From)
+	}
+	return p
+}
+
+func (s *Ranges) decode(d *Decoder) {
+	for range d.UpTo(MaxHeld) {
+		from := d.LSN()
+		s.Add(from, from+d.LSN())
+	}
 }

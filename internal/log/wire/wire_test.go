@@ -18,7 +18,7 @@ type message interface {
 func newMessage(t Type) message {
 	return map[Type]message{
 		TypeAppend: new(Append), TypeAck: new(Ack), TypeProbe: new(Probe), TypeState: new(State),
-		TypeRead: new(Read), TypeData: new(Data), TypeNotice: new(Notice),
+		TypeRead: new(Read), TypeData: new(Data), TypeNotice: new(Notice), TypePending: new(Pending),
 	}[t]
 }
 
@@ -52,7 +52,8 @@ func drawMessages(t *rapid.T) []message {
 	health := Health{between(0, MaxWorkers), lsn(), lsn(), lsn(), lsn(), lsn(), flag(), flag(), flag(), flag()}
 	return []message{
 		&Append{token, number(), Mark{between(0, token), lsn()}, lsn(), lsn(), relay},
-		&Ack{token, disk, Mark{lsn(), lsn()}, lsn(), flag(), flag()},
+		&Ack{token, disk, Mark{lsn(), lsn()}, lsn(), flag(), flag(), flag()},
+		&Pending{number(), held},
 		&Probe{number(), lsn(), lsn(), lsn()},
 		&State{number(), lsn(), disk, Mark{lsn(), lsn()}, Archived{lsn(), lsn()}, lsn(), held, lsn(), lsn(), flag(), flag(), health,
 			lsn(), lsn(), lsn(), uint16(number()), seen},
