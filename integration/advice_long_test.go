@@ -186,6 +186,21 @@ func TestLongDoctorAndPromoteWarnBeforeLogicalSlotsAreLost(t *testing.T) {
 	direct.WaitFor("select exists (select from pg_replication_slots where slot_name = 'orders')")
 }
 
+func TestLongPromoteWarnsOfLogicalSlotsThatRunCannotSee(t *testing.T) {
+	t.Parallel()
+	for level, warns := range map[string]bool{"logical": true, "replica": false} {
+		t.Run(level, func(t *testing.T) {
+			r := startRunRig(t, testbed.PostgresOptions{Version: "18", Settings: []string{"wal_level = " + level}})
+			r.takeBackup()
+			awaitStatus(t, r.cluster.Store, "protected", "") // so run has left its note
+			got := r.command("promote", "-d", r.standby("").ConnInfo()).Run(t)
+			if r.exits(got, 0); strings.Contains(got.Stderr, "btrlog run cannot tell whether the primary has any") != warns {
+				t.Errorf("want a warning: %v; got:\n%s", warns, got.Stderr)
+			}
+		})
+	}
+}
+
 func TestLongPromoteWarnsIfTheSinkMayBeBarred(t *testing.T) {
 	t.Parallel()
 	r := quickSinkRig(t)

@@ -1,11 +1,14 @@
 package status
 
 import (
+	"context"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/lab/testbed"
 	"github.com/btrlog/pgbtrlog/internal/pg/sinknote"
 	"github.com/btrlog/pgbtrlog/internal/pg/syncrep"
 )
@@ -38,4 +41,19 @@ func TestOnlyARecentAndCompleteReportProtects(t *testing.T) {
 			t.Errorf("%s: want %q, got\n%s", name, c.want, r.Text())
 		}
 	}
+}
+
+func TestWaitingForAnOverdueReportLeavesTimeForTheOtherReads(t *testing.T) {
+	log := testbed.StartLocal(t, testbed.ClusterOptions{}).CreateLog("main")
+	synctest.Test(t, func(t *testing.T) {
+		note := sinknote.Status{Token: 7, Record: 8, Updated: time.Now().Add(-time.Minute), Waits: syncrep.Always}
+		testbed.Must(t, sinknote.Write(t.Context(), log, note))
+		ctx, cancel := context.WithTimeout(t.Context(), 4*time.Second)
+		defer cancel()
+		began := time.Now()
+		renew(ctx, log, note, btrlog.Status{Info: btrlog.Info{WriterToken: 7}, WriterLive: true, Committed: 9})
+		if waited := time.Since(began); waited != 3*time.Second {
+			t.Errorf("it waited for %v of its 4s", waited)
+		}
+	})
 }
