@@ -172,7 +172,16 @@ func TestLongSinksThatStartTogetherSettle(t *testing.T) {
 
 func TestLongSinkStopsReadingWhenTheLogIsSlow(t *testing.T) {
 	t.Parallel()
-	r := newSinkRig(t, testbed.ClusterOptions{}, testbed.PostgresOptions{SegmentMB: 16}, "--quorum-timeout=5m")
+	// Not over TCP: once Linux has dropped data for want of room, it may discard the peer's acknowledgements too, until the
+	// sink reads again. The sink's reports then stay unsent, and it does not learn that the walsender has given up.
+	// That costs a reconnection, and --quorum-timeout bounds it, but this test allows neither.
+	sockets := testbed.Dir(t)
+	r := &sinkRig{t: t, cluster: testbed.StartCluster(t, testbed.ClusterOptions{})}
+	r.primary = testbed.StartPostgres(t, testbed.PostgresOptions{
+		SegmentMB: 16, Settings: []string{"autovacuum = off", testbed.Setting("unix_socket_directories", sockets)},
+	})
+	r.sink = r.startSink(r.primary.ConnInfo()+" wal_sender_timeout=5min host="+sockets, "--quorum-timeout=5m")
+	r.protect()
 	for _, n := range r.cluster.Nodes {
 		n.Pause()
 	}
