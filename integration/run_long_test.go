@@ -23,6 +23,9 @@ var (
 	soakRounds = flag.Int("run-soak-rounds", 20, "rounds of TestLongRunSoak")
 )
 
+// TestLongRunSoak strikes a loaded primary in both modes of --local-sync. It kills the supervisor, the server or nodes, or
+// cuts the power: their file systems, on loop devices, then drop every unsynced write. No acknowledged commit or prepared
+// transaction may be lost, amcheck must pass, and a standby, an archive and a restore must agree with the log.
 func TestLongRunSoak(t *testing.T) {
 	c := newCrashRig(t, *soakSeed)
 	struck := map[string]int{}

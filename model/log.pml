@@ -6,6 +6,13 @@
  * replaced. That covers lost, repeated, late and reordered messages, pauses and crashes.
  * A record is its epoch and LSN; a set of nodes, or of LSNs, is a bit mask.
  *
+ * After every step, whatever was acknowledged or shown to a reader must still be in the log and be held
+ * by a node or the archive, and the archive must hold nothing else. Rivals overlap; a disk may be lost at
+ * any moment, or be damaged, in either format; nodes upload, evict, restart and forget an idle log.
+ *
+ * Left out are six nodes and zones, the local WAL, failures of the store, trimming, salvage and progress.
+ * The model checks the rules; the simulator, internal/log/sim, checks the code.
+ *
  * -DBREAK=name breaks one rule. -DREACH=name fails as soon as a situation is reached.
  */
 

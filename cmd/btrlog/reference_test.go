@@ -28,31 +28,44 @@ func TestCommandReferenceIsCurrent(t *testing.T) {
 	}
 }
 
+// pages are where the manual describes a command. The reference links to them, and does not repeat the help's description.
+var pages = map[string]string{
+	"backup":      "operate/backups.md#taking-one",
+	"backups":     "operate/backups.md#what-can-be-recovered",
+	"clone":       "recover/recovery.md",
+	"doctor":      "operate/doctor.md",
+	"expire":      "operate/backups.md#expiring",
+	"fence":       "recover/fence.md",
+	"follow":      "operate/replicas.md",
+	"log salvage": "recover/salvage.md",
+	"promote":     "recover/fence.md#promoting-a-standby",
+	"recover":     "recover/recovery.md",
+	"rehearse":    "operate/rehearsal.md",
+	"release":     "start/run.md#the-directorys-guard-and-leaving",
+	"restore":     "recover/restore.md",
+	"run":         "start/run.md",
+	"sink":        "reference/sink.md",
+	"status":      "operate/status.md",
+	"trim":        "operate/archive.md#trim",
+	"verify":      "operate/archive.md#verify",
+}
+
 func reference(root *cobra.Command) string {
 	var index, sections strings.Builder
-	shared := sharedRows(root)
-	var visit func(*cobra.Command)
-	visit = func(cmd *cobra.Command) {
-		for _, sub := range cmd.Commands() {
-			if !sub.IsAvailableCommand() {
-				continue
-			}
-			path := sub.CommandPath()
-			fmt.Fprintf(&index, "| [`%s`](#%s) | %s |\n", strings.TrimPrefix(path, "btrlog "), strings.ReplaceAll(path, " ", "-"), sub.Short)
-			about := sub.Long
-			if about == "" {
-				about = sub.Short + "."
-			}
-			fmt.Fprintf(&sections, "\n## %s\n\n```\n%s\n\n%s\n```\n\n```sh\n%s\n```\n%s", path, sub.UseLine(), about,
-				strings.ReplaceAll("\n"+sub.Example, "\n  ", "\n")[1:], ownFlags(sub, shared))
-			visit(sub)
+	all := runnable(root)
+	shared := sharedRows(all)
+	for i, cmd := range all {
+		fmt.Fprintf(&index, "| %s | %s |\n", linkTo(cmd), cmd.Short)
+		synopsis, see := strings.TrimSpace(cmd.UseLine()+"\n\n"+cmd.Long), ""
+		if page := pages[strings.TrimPrefix(cmd.CommandPath(), "btrlog ")]; page != "" {
+			synopsis, see = cmd.UseLine(), fmt.Sprintf("\n[%s](../%s).\n", cmd.Short, page)
 		}
+		fmt.Fprintf(&sections, "\n## %s\n\n```\n%s\n```\n%s%s", cmd.CommandPath(), synopsis, see, ownFlags(cmd, shared, all[:i]))
 	}
-	visit(root)
 	return `# Command reference
 
-Generated from the commands' help by ` + "`make reference`" + `. [The command line](cli.md) explains environment variables,
-sizes and exit codes.
+Generated from the commands' help by ` + "`make reference`; `btrlog COMMAND --help`" + ` says more, with examples.
+[The command line](cli.md) explains environment variables, sizes and exit codes.
 
 | Command | Does |
 |---|---|
@@ -60,40 +73,61 @@ sizes and exit codes.
 		"\nMany take these, where their section says so:\n" + flagTable(shared) + sections.String()
 }
 
-// sharedRows returns the flags that read the same in many commands. The reference describes them once.
-func sharedRows(root *cobra.Command) (shared []string) {
-	const many = 5
-	uses := map[string]int{}
-	var visit func(*cobra.Command)
-	visit = func(cmd *cobra.Command) {
-		for _, sub := range cmd.Commands() {
-			for _, row := range flagRows(sub.LocalFlags()) {
-				if uses[row]++; uses[row] == many {
-					shared = append(shared, row)
-				}
-			}
-			visit(sub)
+// runnable returns the commands below cmd, but for those that only group others.
+func runnable(cmd *cobra.Command) (all []*cobra.Command) {
+	for _, sub := range cmd.Commands() {
+		if sub.HasAvailableSubCommands() {
+			all = append(all, runnable(sub)...)
+		} else if sub.IsAvailableCommand() {
+			all = append(all, sub)
 		}
 	}
-	visit(root)
+	return all
+}
+
+func linkTo(cmd *cobra.Command) string {
+	path := cmd.CommandPath()
+	return fmt.Sprintf("[`%s`](#%s)", strings.TrimPrefix(path, "btrlog "), strings.ReplaceAll(path, " ", "-"))
+}
+
+// sharedRows returns the flags that read the same in many commands. The reference describes them once.
+func sharedRows(all []*cobra.Command) (shared []string) {
+	const many = 5
+	uses := map[string]int{}
+	for _, cmd := range all {
+		for _, row := range flagRows(cmd.LocalFlags()) {
+			if uses[row]++; uses[row] == many {
+				shared = append(shared, row)
+			}
+		}
+	}
 	slices.Sort(shared)
 	return shared
 }
 
-// ownFlags describes a command's flags, and only names the shared ones.
-func ownFlags(cmd *cobra.Command, shared []string) string {
-	var own, names []string
-	for _, row := range flagRows(cmd.LocalFlags()) {
-		if slices.Contains(shared, row) {
-			names = append(names, "`"+flagName.FindString(row)+"`")
-		} else {
-			own = append(own, row)
+// ownFlags describes a command's flags. It only names the shared ones, and any few that an earlier command has too.
+func ownFlags(cmd *cobra.Command, shared []string, earlier []*cobra.Command) string {
+	const few = 3
+	var text string
+	own := flagRows(cmd.LocalFlags())
+	refer := func(label string, described []string, atLeast int) {
+		var names, rest []string
+		for _, row := range own {
+			if slices.Contains(described, row) {
+				names = append(names, "`"+flagName.FindString(row)+"`")
+			} else {
+				rest = append(rest, row)
+			}
+		}
+		if len(names) >= atLeast {
+			text, own = text+"\n"+label+": "+strings.Join(names, ", ")+".\n", rest
 		}
 	}
-	if len(names) == 0 {
-		return flagTable(own)
+	refer("Shared flags", shared, 1)
+	for _, other := range earlier {
+		refer("As for "+linkTo(other), flagRows(other.LocalFlags()), few)
 	}
-	return "\nShared flags: " + strings.Join(names, ", ") + ".\n" + flagTable(own)
+	return text + flagTable(own)
 }
 
 var flagName = regexp.MustCompile(`--[\w-]+`)

@@ -20,7 +20,8 @@ import (
 //
 // A replaced disk enters Lost, and is on probation until Safe or Archived passes its entry. If a write quorum
 // is on probation at once, Thin is set. Finding the records in the archive clears Thin and raises Safe.
-// If they never come, a salvage does the same, and leaves a hole.
+// If they never come, a salvage does the same, and leaves a hole. The first release drops Holes when it
+// rewrites the metadata, which loses no record, but a warning of btrlog status.
 
 func (l *Log) safe() uint64 { return max(l.Safe, l.Archived, l.First-1) }
 

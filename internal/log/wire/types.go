@@ -1,5 +1,9 @@
 // Package wire is the vocabulary that clients and nodes share, and its encoding.
 //
+// A writer sends Append, and gets Ack, or Fenced if the node has promised a higher token. Anyone may send
+// Probe for a State, or Read for Data. Nodes send each other Notice, and Relay an Append within their zone.
+// A later release may add optional fields at a message's end.
+//
 // Decoders take any bytes: they never panic, and allocate no more than a small
 // multiple of their input.
 package wire

@@ -1,7 +1,15 @@
 // Package conninfo connects to the hosts of a libpq connection string one by one, as libpq would.
 //
 // It reads the string, the environment and the user's files itself, and leaves only the wire protocol
-// to pgconn, which parts from libpq in many ways. docs/reference/connections.md lists where we do.
+// to pgconn, which parts from libpq in many ways. docs/reference/connections.md lists where we do,
+// but for these, in which we are more lenient:
+//
+//   - A session's server settings may be keywords. database, servicefile and PGSSLPASSWORD work too.
+//   - An empty variable, or an empty sslmode or other mode, counts as unset.
+//   - sslrootcert=system raises any sslmode to verify-full; sslnegotiation=direct raises prefer to require.
+//   - Without revocation lists, the root file may hold only an intermediate certificate.
+//   - A service file may have spaces around "=". Files may begin with a byte-order mark.
+//   - In .pgpass, localhost serves for every socket, and replication and dbname stand in for each other.
 //
 // An error that retrying cannot mend matches btrlog.ErrConfig. No error holds a password.
 package conninfo

@@ -28,7 +28,7 @@ type trial struct {
 
 	refused string // a part of our error, which must be ErrConfig; psql must fail too
 	passing bool   // that error may pass, so it must not be ErrConfig
-	differs bool   // psql does the opposite, as docs/reference/connections.md says
+	differs bool   // psql does the opposite, as docs/reference/connections.md or the package comment says
 	since   int    // an older psql lacks the keyword, and is not asked
 }
 

@@ -1,8 +1,13 @@
 // Package pglog lays PostgreSQL's WAL onto a log: the records, the catalog note that describes
-// them, and the search from a WAL position to a record. docs/internals/wal-format.md gives the formats.
+// them, and the search from a WAL position to a record. record.go and note.go give the formats.
 //
 // It keeps one invariant: (timeline, position) rises with the log's LSN, and jumps only where
-// the catalog, written beforehand, says that a run starts.
+// the catalog, written beforehand, says that a run starts. So a binary search finds a position.
+// A run begins with the log, with a new timeline (in the segment where it forks), and after a gap.
+// One with no records is ignored, and the next writer removes it. The note has room for over 5,000.
+//
+// A byte is missing if it was trimmed or damaged, or if no run holds it although a later run descends
+// from it. Any other byte that no run holds is absent, and only absence is the end of the WAL.
 package pglog
 
 import (
