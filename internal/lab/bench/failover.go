@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/internal/lab/testbed"
@@ -32,12 +33,12 @@ func (b *bench) failoverTrio(first *testbed.Postgres) trio {
 func (t trio) gap(strike func(primary *testbed.Host)) side {
 	return func() figures {
 		old := t.ready()
-		load := testbed.LoadOptions{Pause: 10 * time.Millisecond, Retry: 100 * time.Millisecond, Timeout: time.Second}.Start(t.b, t.hosts.ConnInfo())
-		load.WaitMore(50)
+		load := testbed.LoadOptions{Pause: 10 * time.Millisecond, Timeout: time.Second}.Start(t.b, t.hosts.ConnInfo())
+		load.WaitMore(20)
 		start := time.Now()
 		strike(old)
 		testbed.Eventually(t.b, "a commit on another host", func() bool { return load.Acks()[load.Acked()-1].Server != old.Addr() })
-		load.WaitMore(50)
+		load.WaitMore(20)
 		gap := load.LongestGap(start)
 		load.Stop()
 		old.Resume()
@@ -52,10 +53,23 @@ func (b *bench) trios() (ours, theirs trio) {
 
 func failoverRow(b *bench) {
 	ours, theirs := b.trios()
-	kill, freeze := (*testbed.Host).Kill, (*testbed.Host).Pause
-	r := b.interleave(b.fewRounds(), ours.gap(kill), theirs.gap(kill), ours.gap(freeze), theirs.gap(freeze))
-	compare("longest gap in commits when the primary's host is killed, s", r[0]["s"], "Patroni", r[1]["s"], atMost(0.25))
-	compare("the same, when it is frozen, s", r[2]["s"], "Patroni", r[3]["s"], atMost(0.25))
+	// Both sides are struck at once, since Patroni only waits for its lease while btrlog fails over and rejoins.
+	both := func(strike func(*testbed.Host)) side {
+		return func() figures {
+			var btrlog, patroni figures
+			var sides sync.WaitGroup
+			sides.Go(func() { btrlog = ours.gap(strike)() })
+			sides.Go(func() { patroni = theirs.gap(strike)() })
+			sides.Wait()
+			if b.Failed() {
+				b.Fatalf("a side did not fail over")
+			}
+			return figures{"btrlog": btrlog["s"], "Patroni": patroni["s"]}
+		}
+	}
+	killed, frozen := b.pair(b.fewRounds(), both((*testbed.Host).Kill), both((*testbed.Host).Pause))
+	compare("longest gap in commits when the primary's host is killed, s", killed["btrlog"], "Patroni", killed["Patroni"], atMost(0.25))
+	compare("the same, when it is frozen, s", frozen["btrlog"], "Patroni", frozen["Patroni"], atMost(0.25))
 }
 
 func switchoverRow(b *bench) {
