@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -30,10 +31,22 @@ type databaseRound struct {
 }
 
 // tally counts. A failover is a change of the host that acknowledges, and a handover is one that was asked for.
-type tally struct{ episodes, failovers, handovers, commits int }
+type tally struct {
+	episodes, failovers, handovers, commits int
+	// pauses are the longest without a commit in each failover that had no other fault to wait for.
+	pauses []time.Duration
+}
+
+func (t tally) plus(u tally) tally {
+	return tally{t.episodes + u.episodes, t.failovers + u.failovers, t.handovers + u.handovers, t.commits + u.commits, slices.Concat(t.pauses, u.pauses)}
+}
 
 func (t tally) String() string {
-	return fmt.Sprintf("%d episodes, %d failovers, %d handovers, %d acknowledged commits", t.episodes, t.failovers, t.handovers, t.commits)
+	text := fmt.Sprintf("%d episodes, %d failovers, %d handovers, %d acknowledged commits", t.episodes, t.failovers, t.handovers, t.commits)
+	if p := slices.Sorted(slices.Values(t.pauses)); len(p) > 0 {
+		text += fmt.Sprintf("; in the %d failovers with nothing else amiss, commits paused for %v in the median and %v at worst", len(p), p[len(p)/2], p[len(p)-1])
+	}
+	return text
 }
 
 func soakDatabases() bool {
@@ -41,11 +54,15 @@ func soakDatabases() bool {
 	for i := 0; i < *rounds || sum.failovers < *atLeast; i++ {
 		var t tally
 		seed := *seed + uint64(i)
-		if !testbed.Main(func(tb testbed.TB) { t = newDatabaseRound(tb, seed).run(*duration) }) {
+		enough := math.MaxInt
+		if i >= *rounds {
+			enough = *atLeast - sum.failovers
+		}
+		if !testbed.Main(func(tb testbed.TB) { t = newDatabaseRound(tb, seed).run(*duration, enough) }) {
 			fmt.Printf("FAILED: the same faults come again with -failover -seed %d -rounds 1\n", seed)
 			return false
 		}
-		sum = tally{sum.episodes + t.episodes, sum.failovers + t.failovers, sum.handovers + t.handovers, sum.commits + t.commits}
+		sum = sum.plus(t)
 	}
 	fmt.Println("ok:", sum)
 	return true
@@ -175,13 +192,15 @@ func (r *databaseRound) episode(healthy bool) {
 	fmt.Printf("  %s %s\n", from.Format(time.TimeOnly), what)
 
 	replaced := func() bool { last := r.latest(); return last.Server != old && last.Sent.After(from) }
-	if b.deposes && healthy && others == 0 {
+	alone := b.deposes && healthy && others == 0
+	if alone {
 		testbed.Eventually(r.t, "another host's commit during: "+what, replaced)
 	}
 	for end := time.Now().Add(hold); time.Now().Before(end) && !replaced(); {
 		time.Sleep(50 * time.Millisecond)
 	}
 	time.Sleep(linger)
+	held := time.Since(from)
 	heal()
 	b.heal()
 	r.revive()
@@ -194,7 +213,11 @@ func (r *databaseRound) episode(healthy bool) {
 	} else {
 		r.failovers += moves
 	}
-	fmt.Printf("           longest pause %v, changes of primary %d\n", r.roaming.LongestGap(from).Round(100*time.Millisecond), moves)
+	pause := r.roaming.LongestGap(from).Round(100 * time.Millisecond)
+	if alone && !b.asked {
+		r.pauses = append(r.pauses, pause)
+	}
+	fmt.Printf("           held %.1fs, longest pause %v, changes of primary %d\n", held.Seconds(), pause, moves)
 }
 
 func changesOfHost(chain []testbed.Ack) (n int) {
@@ -202,8 +225,9 @@ func changesOfHost(chain []testbed.Ack) (n int) {
 	return len(slices.CompactFunc(chain, func(a, b testbed.Ack) bool { return a.Server == b.Server })) - 1
 }
 
-func (r *databaseRound) run(duration time.Duration) tally {
-	for end := now() + duration; now() < end; {
+// run ends early once there have been enough failovers.
+func (r *databaseRound) run(duration time.Duration, enough int) tally {
+	for end := now() + duration; now() < end && r.failovers < enough; {
 		// The others begin while hosts are still rejoining.
 		healthy := r.rand.IntN(4) > 0
 		if healthy {
