@@ -22,13 +22,7 @@ x-postgres: &postgres
 # The same command on each of three hosts, with a log of their own.
 x-host: &host
   <<: *postgres
-  environment:
-    <<: *environment
-    # Only for the first start, when one of them makes the database. Later, a wrong log's name must not make another.
-    BTRLOG_CREATE: "${CREATE:-false}"
-  entrypoint: [btrlog]
-  command: [run, --failover, --log, hosts, --metrics, "0.0.0.0:8008", --, -c, "listen_addresses=*", -c, hba_file=/pg_hba.conf]
-  volumes: ["./pg_hba.conf:/pg_hba.conf:ro,z"]
+  command: [host, --failover, --log, hosts, --metrics, "0.0.0.0:8008"]
   restart: on-failure
 
 services:
@@ -62,7 +56,13 @@ services:
     volumes: [node3:/data]
 
   # A database that fails over by itself.
-  db1: {<<: *host, hostname: db1}
+  db1:
+    <<: *host
+    hostname: db1
+    environment:
+      <<: *environment
+      # Only for the first start. Later, a wrong log's name must not make another database.
+      BTRLOG_CREATE: "${CREATE:-false}"
   db2: {<<: *host, hostname: db2}
   db3: {<<: *host, hostname: db3}
 

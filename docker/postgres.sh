@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
-# The entry point of the Compose file's PostgreSQL: primary, replica, restore, or run for a primary under btrlog run.
+# The entry point of the Compose file's PostgreSQL: primary, replica, restore, run for a primary under btrlog run,
+# or host and the flags of a btrlog run that fails over.
 set -euo pipefail
 declare -r backup=/backups/base
 
+# make_primary [SETTING...]
 make_primary() {
 	initdb --auth-local=trust --auth-host=scram-sha-256 --pwfile=<(echo "$PGPASSWORD")
 	echo "create role btrlog login replication password '$PGPASSWORD'" | postgres --single postgres >/dev/null
 	echo "host all,replication all all scram-sha-256" >>"$PGDATA/pg_hba.conf"
-	printf '%s\n' "listen_addresses = '*'" "synchronous_standby_names = 'btrlog'" >>"$PGDATA/postgresql.conf"
+	printf '%s\n' "listen_addresses = '*'" "$@" >>"$PGDATA/postgresql.conf"
 }
 
 # The log must hold the WAL from the backup's start on, so the backup waits for the sink.
@@ -30,17 +32,19 @@ from_backup() {
 
 if [[ ! -e $PGDATA/PG_VERSION ]]; then
 	case ${1:-} in
-	primary | run) make_primary ;;
+	primary | run) make_primary "synchronous_standby_names = 'btrlog'" ;;
+	# The database that --create would make lets in no other machine.
+	host) [[ ${BTRLOG_CREATE:-} != true ]] || make_primary ;;
 	replica)
 		[[ -d $backup ]] || take_backup
 		from_backup standby.signal "primary_conninfo = 'host=follower port=5433 user=replicator application_name=replica'"
 		;;
 	restore) from_backup recovery.signal "restore_command = 'btrlog restore %f %p || { btr=\$?; exit \$((btr==1?1:255)); }'" ;;
 	*)
-		echo "usage: postgres.sh primary|replica|restore|run" >&2
+		echo "usage: postgres.sh primary|replica|restore|run|host" >&2
 		exit 2
 		;;
 	esac
 fi
-[[ ${1:-} != run ]] || exec btrlog run
+[[ ${1:-} != run && ${1:-} != host ]] || exec btrlog run "${@:2}"
 exec postgres

@@ -6,7 +6,7 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 
-step() { echo "--- $*"; }
+step() { echo "--- $SECONDS s: $*"; }
 
 fail() {
 	echo "FAIL: $*" >&2
