@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	_ "github.com/btrlog/pgbtrlog/cmd/btrlog/early" // answers most calls of a recovery
 	"github.com/btrlog/pgbtrlog/internal/pg/restore"
 )
 

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/pg/restore/express"
 )
 
 // cache carries whole segments from ReadAhead to the calls that want them. It never holds the
@@ -44,7 +46,7 @@ func (c *call) findCache(source string) cache {
 	case c.CacheDir != "":
 		dir = filepath.Join(c.CacheDir, filepath.Base(dir))
 	case c.data.path != "":
-		dir = c.data.scratch("cache")
+		dir = filepath.Join(c.data.path, express.CacheDir)
 	}
 	if err := makePrivate(dir); err != nil {
 		c.Logger.Warn("restoring without read-ahead; see --cache-dir", "error", err)
@@ -54,13 +56,19 @@ func (c *call) findCache(source string) cache {
 	return cache{filepath.Join(dir, "wal"), fmt.Sprintf("%x-", sum[:12])}
 }
 
+// allowExpress lets the next calls take their segments at once, unless they have marks to clear.
+func (c *call) allowExpress() {
+	if c.data.path == "." && filepath.Dir(c.cache.dir) == express.CacheDir && !c.data.missedWAL() && c.data.denied(deniedSegment) == "" {
+		express.Allow(c.cache.path(""), c.Name, c.Dest)
+	}
+}
+
 // makePrivate refuses a directory into which another user could have put WAL.
 func makePrivate(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	var stat syscall.Stat_t
-	if syscall.Lstat(dir, &stat) != nil || stat.Mode&syscall.S_IFMT != syscall.S_IFDIR || int(stat.Uid) != os.Geteuid() || stat.Mode&0o077 != 0 {
+	if !express.IsPrivate(dir) {
 		return fmt.Errorf("%s is not private to this user", dir)
 	}
 	return nil

@@ -30,6 +30,7 @@ import (
 
 	"github.com/btrlog/pgbtrlog/btrlog"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/pg/restore/express"
 	"github.com/btrlog/pgbtrlog/internal/sys/hugeheap"
 	"github.com/btrlog/pgbtrlog/internal/sys/store"
 	"github.com/btrlog/pgbtrlog/walsource"
@@ -125,6 +126,7 @@ func (c *call) answer(ctx context.Context) error {
 	if !soft {
 		c.patience = max(c.patience, c.RetryFor)
 	}
+	express.Revoke()
 	err := c.rideOut(ctx, !soft && c.RetryFor > 0)
 	switch {
 	case ctx.Err() != nil && err != nil:
@@ -134,6 +136,7 @@ func (c *call) answer(ctx context.Context) error {
 	case err == nil || errors.Is(err, ErrNoFile):
 		c.data.noteAnswer(c.history != 0)
 		c.clearDenied()
+		c.allowExpress()
 		return err
 	case soft && (errors.Is(err, btrlog.ErrUnavailable) || errors.Is(err, walsource.ErrEmpty)):
 		if noteErr := errors.Join(c.data.noteOutage(), c.noteDenied()); noteErr != nil {
