@@ -191,7 +191,8 @@ func (h *simHost) serve() {
 func (h *simHost) lead() {
 	w, s, facts := h.w, h.server, &h.facts.Server
 	facts.Quorum = w.now-s.heardAt < 3*time.Second
-	if h.aloneFor += tick; s.heardAt == w.now {
+	h.aloneFor += tick
+	if s.heardAt == w.now {
 		h.aloneFor = 0
 	} else if h.aloneFor > h.config.After+6*time.Second {
 		w.failf("%s still serves, %v after it could last commit", h.config.Name, h.aloneFor)
