@@ -70,9 +70,20 @@ func appendHead(p, record []byte) []byte {
 	return append(append(p, byte(n)), record[:n]...)
 }
 
+// scratch is the memory in which an object is built. Fresh memory costs more in page faults than compressing does.
+type scratch struct{ raw, blocks []byte }
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
 // encode builds an object whose blocks end at about blockBytes, and fills in its hash.
 func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, error) {
-	var raw, blocks, index, lastHead []byte
+	s := scratches.Get().(*scratch)
+	raw, blocks := s.raw, s.blocks[:0]
+	defer func() {
+		s.raw, s.blocks = raw, blocks
+		scratches.Put(s)
+	}()
+	var index, lastHead []byte
 	hash, count := sha256.New(), 0
 	for first := o.First; first <= o.Last; count++ {
 		raw = raw[:0]

@@ -184,6 +184,7 @@ func (w *Worker) upload(l *log, target uint64) {
 	job := &archive.Flush{Log: l.meta, Through: target, Archived: l.upTo.archived}
 	var source *snapshot
 	var last *segment
+	var lent []*segment
 	bytes := 0
 	for r := range l.tail.runs(0, l.upTo.epoch, l.upTo.flushed+1, target+1) {
 		if r.segment != last {
@@ -192,6 +193,7 @@ func (w *Worker) upload(l *log, target uint64) {
 				break
 			}
 			last, source, bytes = r.segment, r.snapshot(), bytes+r.memory()
+			last.lent, lent = true, append(lent, last)
 		}
 		job.Runs = append(job.Runs, archive.Run{Epoch: r.epoch, Segment: r.start, First: r.From, Last: r.To - 1, Source: source})
 	}
@@ -204,6 +206,9 @@ func (w *Worker) upload(l *log, target uint64) {
 		now := w.env.Now()
 		w.uploads, w.uploadBytes = w.uploads-1, w.uploadBytes-bytes
 		f.running, f.endedAt = false, now
+		for _, s := range lent {
+			s.lent = false
+		}
 		w.node.Uploads.Add(uint64(job.Uploads))
 		w.node.UploadBytes.Add(uint64(job.Bytes))
 		if err != nil && !errors.Is(err, metadata.ErrNotFound) {

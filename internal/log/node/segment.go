@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
+	"sync"
 	"unsafe"
 
 	"github.com/btrlog/pgbtrlog/internal/log/wire"
@@ -39,6 +40,17 @@ type segment struct {
 	pageSize     int
 	pageCount    int
 	pieces       map[uint64]wire.Ranges // what has arrived of the partial records
+	lent         bool                   // an upload may be reading the pages
+}
+
+// sparePages are reused as they are: no byte of a page is read before a record has been written there.
+var sparePages sync.Pool
+
+func newPage(size int) []byte {
+	if p, ok := sparePages.Get().(*[]byte); ok && len(*p) == size {
+		return *p
+	}
+	return make([]byte, size)
 }
 
 func (s *segment) memory() int { return s.pageCount*s.pageSize + cap(s.entries)*entrySize }
@@ -80,7 +92,7 @@ func (s *segment) begin(h *wire.Header) *entry {
 			s.pages = append(s.pages, nil)
 		}
 		if s.pages[page] == nil {
-			s.pages[page] = make([]byte, s.pageSize)
+			s.pages[page] = newPage(s.pageSize)
 			s.pageCount++
 		}
 	}
@@ -160,7 +172,7 @@ func (s *segment) keepOnly(from, to uint64) {
 	if from == s.base && to == s.end() {
 		return
 	}
-	kept := segment{epoch: s.epoch, start: s.start, base: from, pageSize: s.pageSize}
+	kept := segment{epoch: s.epoch, start: s.start, base: from, pageSize: s.pageSize, lent: s.lent}
 	if from < to {
 		kept.entries, kept.pages = slices.Clone(s.entries[from-s.base:to-s.base]), make([][]byte, len(s.pages))
 	}
@@ -176,6 +188,11 @@ func (s *segment) keepOnly(from, to uint64) {
 				kept.pieces = map[uint64]wire.Ranges{}
 			}
 			kept.pieces[lsn] = s.pieces[lsn]
+		}
+	}
+	for page, p := range s.pages {
+		if p != nil && !s.lent && (kept.pages == nil || kept.pages[page] == nil) {
+			sparePages.Put(&p)
 		}
 	}
 	*s = kept
