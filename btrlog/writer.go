@@ -118,7 +118,7 @@ func (w *Writer) arm(soonest time.Duration) {
 	at = max(at, c.now+soonest)
 	if at < w.timerAt {
 		w.timerAt = at
-		w.timer.Reset(at - c.now)
+		w.timer.Reset(at - clock())
 	}
 }
 
@@ -127,11 +127,12 @@ func (w *Writer) cover() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	w.timerAt = transport.Never
-	if !c.driving {
+	// While a caller keeps coming back, a step could only cut in two the batch that it is queueing.
+	if !c.driving && clock()-c.now >= coverAfter {
 		c.drain()
 		c.step()
-		w.arm(coverAfter)
 	}
+	w.arm(coverAfter)
 }
 
 // failure returns why nothing more can be appended.
