@@ -18,6 +18,9 @@ const (
 	// twice as long, up to mostInquiryWait.
 	leastGrace      = 200 * time.Microsecond
 	mostInquiryWait = 160 * time.Millisecond
+	// A packet that arrives adds a quarter of itself to the window, and a lost one takes lossWeight times itself.
+	// So the window shrinks from about 3% of loss, which means a full queue, and not for a path's stray losses.
+	lossWeight = 8
 	// reordering is how many later packets must be acknowledged before one counts as lost.
 	reordering = 3
 	// A node that owes an answer for downAfter gets no records until it answers again, and then only new ones.
@@ -70,7 +73,8 @@ type flow struct {
 	timeouts      int // in a row
 	inquiries     int // since the last receipt
 	inquiredAt    time.Duration
-	shrunkAt      time.Duration // losses of packets sent earlier are already paid for
+	shrunkAt      time.Duration // since when losses count against floor
+	floor         int           // the window is at most halved in one round trip
 	refused       backoff
 	directUntil   time.Duration
 
@@ -196,8 +200,9 @@ func (f *flow) resend(p *packet, now time.Duration) {
 		f.directUntil = now + time.Second
 	}
 	if p.sentAt >= f.shrunkAt {
-		f.window, f.shrunkAt = max(f.window/2, f.limits.Least), now
+		f.floor, f.shrunkAt = max(f.window/2, f.limits.Least), now
 	}
+	f.window = max(f.window-lossWeight*p.cost, f.floor)
 }
 
 // expire gives up on packets that took too long, and returns when the next will have.
