@@ -51,6 +51,8 @@ type Schedule struct {
 	session             uint64
 	began               time.Time
 	walFrom             walsource.Pos
+	// judged is the writer's state at the last look that judged the backups.
+	judged Writer
 	// ownStart is where the WAL stood when this session's last backup began. A standby's may stop far earlier.
 	ownStart walsource.Pos
 }
@@ -146,11 +148,14 @@ func (s *Schedule) look(ctx context.Context, w Writer) (busy bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	s.summary.Store(&summary)
+	before := s.summary.Swap(&summary)
 	s.lookedAt = time.Now()
-	if !w.Active || !s.Enabled() {
+	// The rest takes a listing, which costs too much to repeat each minute for a database that stands still.
+	unchanged := w == s.judged && before != nil && *before == summary && s.due(w) == "" && time.Since(s.checkedAt) < checkInterval
+	if !w.Active || !s.Enabled() || unchanged {
 		return false, nil
 	}
+	s.judged = Writer{}
 	catalog, err := r.Catalog(ctx)
 	if err != nil {
 		return false, err
@@ -180,6 +185,6 @@ func (s *Schedule) look(ctx context.Context, w Writer) (busy bool, err error) {
 		s.checkedAt = time.Now()
 	}
 	// A backup ends with a WAL switch, which must not count towards the next.
-	s.began, s.walFrom = last.Began, l.segment.Next(last.Stop.Pos)
+	s.began, s.walFrom, s.judged = last.Began, l.segment.Next(last.Stop.Pos), w
 	return slices.ContainsFunc(catalog.Attempts, Running), nil
 }
