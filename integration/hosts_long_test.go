@@ -73,8 +73,12 @@ func TestLongHostsHandOver(t *testing.T) {
 				primary = heir
 			}
 			settle()
-			old := primary
+			// The shutdown does not wait for a standby that has stopped taking WAL.
+			old, receiver := primary, r.hosts[1].pid("walreceiver")
+			testbed.Must(t, syscall.Kill(receiver, syscall.SIGSTOP))
+			load.WaitMore(20)
 			r.exits(old.Process.Stop(), 0, "database system is shut down")
+			testbed.Must(t, syscall.Kill(receiver, syscall.SIGCONT))
 			primary = r.successor(r.except(old)...)
 			old.Launch()
 			settle()
@@ -101,6 +105,7 @@ func TestLongHostsReplaceAPrimaryThatHangs(t *testing.T) {
 		name         string
 		strike, heal func(*testHost)
 	}{
+		{name: "a smart shutdown waits for its sessions", strike: func(h *testHost) { testbed.Must(t, syscall.Kill(h.Postmaster(), syscall.SIGTERM)) }},
 		{name: "the postmaster is frozen, and its sessions commit on", strike: func(h *testHost) { testbed.Must(t, syscall.Kill(h.Postmaster(), syscall.SIGSTOP)) }},
 		{name: "a session is frozen while it has the WAL's lock", strike: func(h *testHost) {
 			conn := h.Connect()

@@ -182,7 +182,7 @@ func TestLongHostsRejoinAfterAPowerCut(t *testing.T) {
 
 func TestLongHostsKeepAPrimaryThatIsAheadOfASalvage(t *testing.T) {
 	t.Parallel()
-	r := startHostsOn(t, testbed.ClusterOptions{NodeArgs: []string{"--flush-age", "1h"}}, 2, testbed.PostgresOptions{})
+	r := startHostsOn(t, testbed.ClusterOptions{NodeArgs: []string{"--flush-age", "1h"}}, 2, testbed.PostgresOptions{}, syncOff)
 	old, standby, nodes := r.hosts[0], r.hosts[1], r.cluster.Nodes
 	r.mark(old.Postgres, "kept")
 	standby.WaitFor("select count(*) = 1 from marks")
@@ -195,13 +195,14 @@ func TestLongHostsKeepAPrimaryThatIsAheadOfASalvage(t *testing.T) {
 	nodes[1].Wipe()
 	r.cluster.Start()
 	testbed.Btrlog(t, "log", "salvage", "--store", r.cluster.Store, "--log", "main", "--accept-loss").MustRun(t)
+	// Its pages could be ahead of both the log and a pg_wal that was never synced, so it does not go on as the primary either.
+	old.Launch()
+	r.exits(old.Wait(), 4, "ran without local syncs", "that the log lacks")
 	standby.Launch()
 	r.await(standby, hostnote.Primary)
 	r.wantMarks(standby.Postgres, "kept")
-	for range 2 {
-		old.Launch()
-		r.exits(old.Wait(), 4, "that the log lacks")
-	}
+	old.Launch()
+	r.exits(old.Wait(), 4, "that the log lacks")
 	old.Release("--force").MustRun(t)
 	old.Start()
 	r.wantMarks(old.Postgres, "kept lost")

@@ -68,6 +68,8 @@ type Machine struct {
 	// risingSince is when a server that does not serve yet set out to be the primary. slowStarts counts those in a row that took too long.
 	risingSince time.Duration
 	slowStarts  int
+	// readableSince is when a standby that is stuck was first seen to be so in spite of a log that can be read.
+	readableSince time.Duration
 	// tokenSince is when the catalog was first seen with this writer's token.
 	token      uint64
 	tokenSince time.Duration
@@ -156,6 +158,11 @@ func (m *Machine) observe(f Facts) {
 	}
 	if agreed := f.View.Catalog.Failover; f.View.At != 0 && (agreed.Ticket != m.ticket || agreed.Renewals != m.renewals) {
 		m.ticket, m.renewals, m.ticketSince = agreed.Ticket, agreed.Renewals, f.Now
+	}
+	if !m.Stuck(f) || f.View.At < f.Server.WellAt+m.stuckAfter() || f.View.Needed == 0 {
+		m.readableSince = 0
+	} else if m.readableSince == 0 {
+		m.readableSince = f.Now
 	}
 	if f.Ticket != m.own.ticket {
 		m.renewedAt = f.Now
@@ -286,6 +293,8 @@ func (m *Machine) follow(f Facts) Decision {
 		return Decision{Action: Look}
 	case stuck && f.Server.Replayed.Pos < f.View.Floor:
 		return Decision{Rebuild, "the WAL that it needs has expired"}
+	case stuck && f.Server.Refused && (m.readableSince == 0 || f.Now-m.readableSince < firstRefusal):
+		return wait("it is not given its WAL") // perhaps only for an outage
 	case stuck && f.Server.Refused:
 		return Decision{Rebuild, "the log does not have the WAL that it needs to open"}
 	case stuck:
@@ -324,6 +333,23 @@ func (m *Machine) isDue(f Facts) bool {
 		return m.silentFor(f, grace+firstRefusal/2)
 	}
 	return m.silentFor(f, grace)
+}
+
+// IsNeeded reports whether a standby should end what holds up its replay, given when the primary was last heard.
+// It leaves any other host with a better right its time. One that an operator has paused comes after all others.
+func (c Config) IsNeeded(f Facts, heardAt time.Duration, paused bool) bool {
+	agreed := f.View.Catalog.Failover
+	var patience time.Duration
+	switch {
+	case !f.Pulse.Silent || !writable(f) || f.View.At <= heardAt, c.NoPromote, agreed.Paused, f.View.Catalog.Held(), f.View.Sink:
+		return false
+	case f.Ticket != "" && f.Ticket == agreed.Ticket, agreed.Wanted == c.Name:
+	case agreed.Claims > 0 || agreed.Wanted != "":
+		patience = c.HungAfter
+	case paused:
+		patience = c.After - LeastAfter + firstRefusal/2
+	}
+	return f.Now-heardAt >= patience
 }
 
 // succeed goes on with the host's own claim.

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/btrlog/pgbtrlog/internal/pg/pglog"
 )
 
 var (
@@ -338,5 +340,30 @@ func TestOneHostComesBackFromAnEmptyDisk(t *testing.T) {
 	w.within(30*time.Second, "the host to come back", w.settled)
 	if len(before.records) == 0 || !w.hosts[0].disk.continues(before) {
 		w.failf("it lacks some of %d records", len(before.records))
+	}
+}
+
+func TestAStandbyLeavesItsReplayPausedWhileAnotherMayTakeOver(t *testing.T) {
+	const heardAt = time.Hour
+	config := Config{Name: "db1", After: DefaultAfter, HungAfter: DefaultHungAfter}
+	for _, c := range []struct {
+		agreed     pglog.Failover
+		silentFor  time.Duration
+		sink, want bool
+	}{
+		{silentFor: time.Second},
+		{silentFor: firstRefusal, want: true},
+		{silentFor: time.Minute, sink: true},
+		{agreed: pglog.Failover{Paused: true}, silentFor: time.Minute},
+		{agreed: pglog.Failover{Wanted: "db1"}, silentFor: tick, want: true},
+		{agreed: pglog.Failover{Wanted: "db2"}, silentFor: firstRefusal},
+		{agreed: pglog.Failover{Claims: 1, Ticket: "other"}, silentFor: firstRefusal},
+		{agreed: pglog.Failover{Claims: 1, Ticket: "other"}, silentFor: time.Minute, want: true},
+	} {
+		now := heardAt + c.silentFor
+		f := Facts{Now: now, Pulse: Pulse{At: now, Silent: true, Writable: true}, View: View{At: now, Sink: c.sink, Catalog: pglog.Catalog{Failover: c.agreed}}}
+		if config.IsNeeded(f, heardAt, true) != c.want {
+			t.Errorf("wrong for %+v", c)
+		}
 	}
 }

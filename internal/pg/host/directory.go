@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pg/backup"
 	"github.com/btrlog/pgbtrlog/internal/pg/failover"
 	"github.com/btrlog/pgbtrlog/internal/pg/intake"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgdata"
@@ -80,6 +81,9 @@ func (h *Host) inspect(ctx context.Context) error {
 		return err
 	}
 	entries, err := contents(dataDir)
+	if err == nil && !m.Building {
+		err = forgetConfiguration(dataDir)
+	}
 	if err != nil {
 		return misconfigured("%w", err)
 	}
@@ -134,6 +138,9 @@ func (h *Host) settings() []string {
 		"restart_after_crash=off",
 		"hot_standby=on", "recovery_target_timeline=latest", "restore_command=", "wal_receiver_status_interval=1s", "wal_receiver_create_temp_slot=off",
 		"wal_retrieve_retry_interval=1s",
+	}
+	if !h.opts.NoPromote {
+		settings = append(settings, "recovery_min_apply_delay=0") // clients would wait that out at a takeover
 	}
 	if h.opts.Replication != "" {
 		return append(settings, "hot_standby_feedback=on")
@@ -272,8 +279,12 @@ func (h *Host) build(ctx context.Context) error {
 	defer debug.FreeOSMemory()
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(math.MaxInt64))
 	o := recovery.Options{Kind: recovery.Standby, Open: h.opts.OpenBackups, Dir: h.opts.Server.Dir, BinDir: h.opts.Server.BinDir, Logger: h.logger}
-	if control, _ := pgdata.ReadControl(dataDir); control != nil && !exists(dataDir, "backup_label") {
-		o.Repair = true
+	// A standby that still has its label has replayed nothing, and so has no commit to lose.
+	_, restoring := backup.Unfinished(dataDir)
+	label := exists(dataDir, "backup_label")
+	unused := label && exists(dataDir, standbySignal) && !restoring && !pgdata.IsUnfinished(dataDir)
+	if control, _ := pgdata.ReadControl(dataDir); control != nil && (!label || unused) {
+		o.Repair, o.AllowRewind = true, unused
 		if err := keepConfiguration(dataDir); err != nil {
 			return err
 		}
@@ -283,7 +294,9 @@ func (h *Host) build(ctx context.Context) error {
 		defer job.Close()
 		_, err = job.Run(ctx)
 	}
-	if errors.Is(err, recovery.ErrNoBackup) {
+	if errors.Is(err, recovery.ErrNoBackup) && h.known().Pulse.Silent {
+		return errors.New(err.Error() + ". No primary runs that could take one; if a new database was lost before its first backup, delete the log")
+	} else if errors.Is(err, recovery.ErrNoBackup) {
 		return errors.New(err.Error()) // which passes: the primary takes one
 	} else if err != nil {
 		return err
@@ -310,6 +323,16 @@ func keepConfiguration(dataDir string) error {
 			err = pgdata.ReplaceFile(keptPath(dataDir, name), text)
 		}
 		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// forgetConfiguration removes what was kept for a repair that did not happen.
+func forgetConfiguration(dataDir string) error {
+	for _, name := range configuration {
+		if err := os.Remove(keptPath(dataDir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/btrlog/pgbtrlog/btrlog"
+	"github.com/btrlog/pgbtrlog/internal/pg/conninfo"
 	"github.com/btrlog/pgbtrlog/internal/pg/failover"
 	"github.com/btrlog/pgbtrlog/internal/pg/intake"
 	"github.com/btrlog/pgbtrlog/internal/pg/pgdata"
@@ -25,6 +28,8 @@ const (
 	promoteFile = "promote"
 	// quitPatience is how long an immediate shutdown may take before the server is killed.
 	quitPatience = time.Second
+	// senderPatience is how long a shutdown waits for standbys that stream from the server. They can get the rest from the log.
+	senderPatience = 250 * time.Millisecond
 	// maxFailures is how many servers in a row may end without having been of use, before the host gives up.
 	maxFailures = 3
 	// standbySettles is how long a standby must have run to count as having been of use.
@@ -298,7 +303,31 @@ func (l *life) handOver(why string) {
 	})
 	_ = l.execute(ctx, "CHECKPOINT") // the shutdown makes one anyway
 	preparations.Wait()
+	senders := l.senders(ctx)
 	l.stop(why)
+	time.AfterFunc(senderPatience, func() {
+		for _, sender := range senders {
+			_ = sender.Signal(syscall.SIGTERM) // most have ended by now
+			_ = sender.Release()
+		}
+	})
+}
+
+// senders returns handles for the processes that stream to the other hosts.
+func (l *life) senders(ctx context.Context) (senders []*os.Process) {
+	pg, err := l.connectLocally(ctx, "")
+	if err != nil {
+		return nil
+	}
+	defer conninfo.HangUp(pg)
+	pids, _ := conninfo.QueryValue(ctx, pg, "SELECT string_agg(active_pid::text, ' ') FROM pg_replication_slots WHERE starts_with(slot_name, '"+slotPrefix+"')")
+	for _, text := range strings.Fields(pids) {
+		if pid, err := strconv.Atoi(text); err == nil {
+			sender, _ := os.FindProcess(pid) // which never fails on Linux
+			senders = append(senders, sender)
+		}
+	}
+	return senders
 }
 
 // stop is a fast shutdown.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -55,10 +56,28 @@ func askReplay(ctx context.Context, pg *pgconn.PgConn) (r replay, _ error) {
 	if err != nil {
 		return r, err
 	}
-	r.pid, _ = strconv.ParseInt(row[1], 10, 64)
-	r.activity, r.wait = activityOf(row[1]), row[2]
+	r.setProcess(row[1])
+	r.wait = row[2]
 	r.Timeline, err = pgwal.ParseTimeline(system[1])
 	return r, errors.Join(err, r.Pos.UnmarshalText([]byte(row[0])), r.received.UnmarshalText([]byte(system[2])))
+}
+
+func (r *replay) setProcess(pid string) {
+	r.pid, _ = strconv.ParseInt(pid, 10, 64)
+	r.activity = activityOf(pid)
+}
+
+// findStartup returns the ID of the process that replays, or "", for a server that cannot be asked yet.
+func (l *life) findStartup() string {
+	lock, _ := os.ReadFile(filepath.Join(l.server.DataDir(), "postmaster.pid"))
+	parent, _, _ := strings.Cut(string(lock), "\n")
+	children, _ := os.ReadFile(filepath.Join("/proc", parent, "task", parent, "children"))
+	for _, pid := range strings.Fields(string(children)) {
+		if title, _ := os.ReadFile("/proc/" + pid + "/cmdline"); strings.Contains(string(title), ": startup") {
+			return pid
+		}
+	}
+	return ""
 }
 
 // activityOf returns a process's counts of time used and of context switches.
@@ -97,13 +116,16 @@ func (l *life) watchStandby() {
 	var silence mute
 	var last replay
 	var whole pgwal.Pos
-	var connectAt time.Duration
+	var connectAt, heardAt time.Duration
 	former, _ := readMarker(l.server.DataDir()) // it was read when the directory was inspected
 	for f := l.known(); l.ctx.Err() == nil && f.Server.Phase == failover.Standby; f = l.known() {
 		ctx, cancel := context.WithTimeout(l.ctx, replayTimeout)
 		end, following := l.feed.end()
 		if end.Pos%smallestPage != 0 || end.Pos < whole {
 			whole = end.Pos
+		}
+		if !f.Pulse.Silent {
+			heardAt = f.Now
 		}
 		var now replay
 		err := errors.New("it takes no connections")
@@ -125,9 +147,13 @@ func (l *life) watchStandby() {
 		case err != nil:
 			// A server that cannot be asked can be promoted all the same, as one is that cannot open before the primary's next checkpoint.
 			now, refused = l.feed.reported(), following && l.feed.redialled()
+			if !l.is(postmaster.Ready) {
+				now.setProcess(l.findStartup())
+				stuck = following && now.standsStill(last, end.Pos, whole)
+			}
 		default:
 			stuck = following && now.standsStill(last, end.Pos, whole)
-			l.unblock(ctx, pg, f, now.wait)
+			l.unblock(ctx, pg, f, now.wait, heardAt)
 			if former.Slots != nil && now.Timeline > former.Timeline && l.dropSlots(ctx, former.Slots) == nil {
 				former.Slots = nil
 				_ = removeMarker(l.server.DataDir()) // or else they are dropped again
@@ -167,9 +193,8 @@ func (l *life) knock() {
 }
 
 // unblock ends what holds up a standby's replay, if that keeps it from taking over. After a failure, the next round tries again.
-func (l *life) unblock(ctx context.Context, pg *pgconn.PgConn, f failover.Facts, wait string) {
-	c := f.View.Catalog
-	needed := f.Pulse.Silent && f.Pulse.Writable && !l.opts.NoPromote && !c.Failover.Paused && !c.Held()
+func (l *life) unblock(ctx context.Context, pg *pgconn.PgConn, f failover.Facts, wait string, heardAt time.Duration) {
+	needed := l.opts.IsNeeded(f, heardAt, wait == paused)
 	switch {
 	case f.Server.Ending:
 	case wait == paused && l.isOutgrown(ctx, pg):

@@ -173,9 +173,18 @@ func (l *life) watchPrimary() {
 
 // watchShutdown notices when a server that was told to stop has written its last WAL.
 func (l *life) watchShutdown() {
+	var listedAt time.Time
 	for ; l.ctx.Err() == nil; intake.Sleep(l.ctx, replayInterval) {
-		if l.known().Server.StoppedAt == 0 {
+		f := l.known()
+		if f.Server.StoppedAt == 0 {
 			continue
+		}
+		// Whether a slow shutdown keeps anyone waiting depends on hosts that may have started since this one did.
+		if !f.Peers && time.Since(listedAt) > intake.WatchInterval {
+			ctx, cancel := context.WithTimeout(l.ctx, courtesyTimeout)
+			l.listHosts(ctx)
+			cancel()
+			listedAt = time.Now()
 		}
 		if control, err := pgdata.ReadControl(l.server.DataDir()); err == nil && control.ShutDown {
 			l.change(func(s *failover.Server) { s.FlushedAt = l.now() })

@@ -57,6 +57,14 @@ func (l *localWAL) fetchMissing(ctx context.Context, view *pglog.View, logger *s
 	if !l.mayLag() {
 		return nil
 	}
+	if l.guard.Unsynced {
+		if err := checkNotSalvaged(ctx, l.dataDir, view.Log); errors.Is(err, ErrSalvaged) {
+			return intake.Failf(intake.ErrRefused, "%v ran without local syncs, and %w. Restore from the log; "+
+				"or, if its machine has not crashed, run btrlog release --force and start it again", l.server, err)
+		} else if err != nil {
+			return err
+		}
+	}
 	run, err := l.ownRun(view)
 	if err != nil && !l.guard.Unsynced {
 		return nil // its pg_wal is whole, and ahead of the log
