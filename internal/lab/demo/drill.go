@@ -41,7 +41,7 @@ func drill(t testbed.TB) {
 		blow, cure   string
 		strike, mend func(*testbed.Host)
 	}{
-		{"Killing %s with kill -9, and deleting its data directory.", "Starting %s again, with the same command.", (*testbed.Host).Destroy, (*testbed.Host).Launch},
+		{"Killing %s with kill -9, and deleting its data directory.", "Starting %s again.", (*testbed.Host).Destroy, (*testbed.Host).Launch},
 		{"Freezing %s.", "Thawing %s, which still takes itself for the primary.", (*testbed.Host).Pause, (*testbed.Host).Resume},
 		{"Running btrlog switchover.", "%s rejoins.", func(*testbed.Host) {
 			testbed.StartBtrlog(t, "switchover", "--store", cluster.Store, "--log", logName)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 )
 
@@ -33,9 +34,11 @@ func (hosts Hosts) StartFailover(storeURL, log string, flags ...string) {
 	for _, h := range hosts {
 		h.UnderRun(storeURL, log, append([]string{"--failover", "--name", h.Name, "--metrics", h.Routes()}, flags...)...)
 	}
-	hosts[0].Run = append(hosts[0].Run, "--create")
+	later := hosts[0].Run
+	hosts[0].Run = append(slices.Clip(later), "--create")
 	hosts[0].Configure(Setting("unix_socket_directories", Dir(t)))
 	hosts[0].Launch()
+	hosts[0].Run = later
 	hosts[:1].Primary()
 	hosts.Revive()
 	hosts.WaitHealthy()
