@@ -29,8 +29,8 @@ func (b *bench) failoverTrio(first *testbed.Postgres) trio {
 }
 
 // gap is a side that strikes the primary, and times the longest gap between one client's acknowledged commits.
-// The client has the list of hosts, and gives up on one that is silent for a second.
-func (t trio) gap(strike func(primary *testbed.Host)) side {
+// The client has the list of hosts, and gives up on one that is silent for a second. Afterwards the host is mended, and rejoins.
+func (t trio) gap(strike, mend func(primary *testbed.Host)) side {
 	return func() figures {
 		old := t.ready()
 		load := testbed.LoadOptions{Pause: 10 * time.Millisecond, Timeout: time.Second}.Start(t.b, t.hosts.ConnInfo())
@@ -41,7 +41,7 @@ func (t trio) gap(strike func(primary *testbed.Host)) side {
 		load.WaitMore(20)
 		gap := load.LongestGap(start)
 		load.Stop()
-		old.Resume()
+		mend(old)
 		load.Verify(t.ready().Postgres)
 		return figures{"s": gap.Seconds()}
 	}
@@ -54,12 +54,14 @@ func (b *bench) trios() (ours, theirs trio) {
 func failoverRow(b *bench) {
 	ours, theirs := b.trios()
 	// Both sides are struck at once, since Patroni only waits for its lease while btrlog fails over and rejoins.
+	// A frozen host is then reset, as by a watchdog: without one, a thawed Patroni may take the lead back.
+	reset := (*testbed.Host).Kill
 	both := func(strike func(*testbed.Host)) side {
 		return func() figures {
 			var btrlog, patroni figures
 			var sides sync.WaitGroup
-			sides.Go(func() { btrlog = ours.gap(strike)() })
-			sides.Go(func() { patroni = theirs.gap(strike)() })
+			sides.Go(func() { btrlog = ours.gap(strike, reset)() })
+			sides.Go(func() { patroni = theirs.gap(strike, reset)() })
 			sides.Wait()
 			if b.Failed() {
 				b.Fatalf("a side did not fail over")
@@ -74,7 +76,8 @@ func failoverRow(b *bench) {
 
 func switchoverRow(b *bench) {
 	ours, theirs := b.trios()
-	btrlog, patroni := b.pair(b.fewRounds(), ours.gap(ours.switchOver), theirs.gap(theirs.switchOver))
+	leave := func(*testbed.Host) {}
+	btrlog, patroni := b.pair(b.fewRounds(), ours.gap(ours.switchOver, leave), theirs.gap(theirs.switchOver, leave))
 	compare("longest gap in commits at a switchover, s", btrlog["s"], "Patroni", patroni["s"], atMost(0.5))
 }
 
