@@ -63,7 +63,7 @@ func failoverRow(b *bench) {
 			sides.Go(func() { btrlog = ours.gap(strike, reset)() })
 			sides.Go(func() { patroni = theirs.gap(strike, reset)() })
 			sides.Wait()
-			if b.Failed() {
+			if btrlog == nil || patroni == nil {
 				b.Fatalf("a side did not fail over")
 			}
 			return figures{"btrlog": btrlog["s"], "Patroni": patroni["s"]}
