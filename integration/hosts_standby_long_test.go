@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -34,7 +35,8 @@ func TestLongHostsTakeOverThoughReplayIsHeldUp(t *testing.T) {
 	second.WaitFor("select current_setting('max_connections') = '60'")
 	r.command("failover", "resume").MustRun(t)
 
-	t.Log("an operator has paused replay")
+	t.Log("an operator has delayed replay, and paused it")
+	second.Configure("recovery_min_apply_delay = 1h")
 	second.Exec("select pg_wal_replay_pause()")
 	load.WaitMore(20)
 	r.awaitProblem(second, "its replay is paused")
@@ -56,6 +58,15 @@ func TestLongHostsRestartAStandbyThatHangs(t *testing.T) {
 	for _, pid := range frozen {
 		testbed.Must(t, syscall.Kill(pid, syscall.SIGSTOP))
 	}
+	// This one hangs before it opens, at a file that nobody writes.
+	unopened := r.primary.Blank()
+	unopened.Btrlog("clone", r.cluster.Store, "main", "--standby").MustRun(t)
+	pipe := filepath.Join(unopened.Dir, "tablespace_map")
+	_ = os.Remove(pipe) // if there is one
+	testbed.Must(t, errors.Join(syscall.Mkfifo(pipe, 0o600), testbed.GiveToPostgres(pipe)))
+	third := r.add(unopened, "--hung-after=3s", "--no-promote")
+	third.WaitOutput("it hangs")
+	testbed.Must(t, os.Remove(pipe))
 	for _, pid := range frozen {
 		testbed.Eventually(t, "the frozen process to be ended", func() bool { return isGone(pid) })
 	}
@@ -78,6 +89,8 @@ func TestLongHostsRebuildAStandbyWhoseWALHasExpired(t *testing.T) {
 	for _, path := range segments {
 		testbed.Must(t, os.Remove(path))
 	}
+	unused := r.primary.Blank()
+	unused.Btrlog("clone", r.cluster.Store, "main", "--standby").MustRun(t)
 	for range 3 {
 		load.WaitMore(2)
 		primary.Exec("select pg_switch_wal()")
@@ -87,6 +100,7 @@ func TestLongHostsRebuildAStandbyWhoseWALHasExpired(t *testing.T) {
 	for _, h := range r.hosts[1:] {
 		h.Launch()
 	}
+	r.add(unused, "--hung-after=3s", "--no-promote")
 	for _, h := range r.hosts[1:] {
 		h.WaitOutput("will rebuild")
 	}

@@ -115,7 +115,7 @@ func (l *life) watchStandby() {
 	l.tasks.Go(l.knock)
 	var silence mute
 	var last replay
-	var whole pgwal.Pos
+	var whole, wokenAt pgwal.Pos
 	var connectAt, heardAt time.Duration
 	former, _ := readMarker(l.server.DataDir()) // it was read when the directory was inspected
 	for f := l.known(); l.ctx.Err() == nil && f.Server.Phase == failover.Standby; f = l.known() {
@@ -148,8 +148,13 @@ func (l *life) watchStandby() {
 			// A server that cannot be asked can be promoted all the same, as one is that cannot open before the primary's next checkpoint.
 			now, refused = l.feed.reported(), following && l.feed.redialled()
 			if !l.is(postmaster.Ready) {
+				// Until it has replayed something, it reports what it has received. But new WAL would wake it.
 				now.setProcess(l.findStartup())
-				stuck = following && now.standsStill(last, end.Pos, whole)
+				if now.activity == "" || now.activity != last.activity {
+					wokenAt = whole
+				} else {
+					stuck = following && min(now.Pos, wokenAt) < whole
+				}
 			}
 		default:
 			stuck = following && now.standsStill(last, end.Pos, whole)
