@@ -41,6 +41,7 @@ type conn struct {
 	closed   bool
 
 	now, deadline time.Duration
+	listenedAt    time.Duration // when the socket was last looked at
 	driving       bool
 	wakeAt        time.Duration // when the driver wakes by itself
 	polling       int           // callers that must drive, because they also watch a descriptor
@@ -129,6 +130,7 @@ func (c *conn) step() bool {
 // drain takes the packets that are there already.
 func (c *conn) drain() {
 	c.now = clock()
+	c.listenedAt = c.now
 	if !c.closed {
 		c.socket.Receive(c.onUDP)
 	}
@@ -145,6 +147,7 @@ func (c *conn) drive(fd int, until time.Duration) (fdReady bool, err error) {
 	packets, fdReady, err := c.socket.Wait(fd, timeout)
 	c.mu.Lock()
 	c.driving, c.now = false, clock()
+	c.listenedAt = c.now
 	if c.closed {
 		return false, ErrClosed
 	}

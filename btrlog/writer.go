@@ -128,7 +128,7 @@ func (w *Writer) cover() {
 	defer c.mu.Unlock()
 	w.timerAt = transport.Never
 	// While a caller keeps coming back, a step could only cut in two the batch that it is queueing.
-	if !c.driving && clock()-c.now >= coverAfter {
+	if !c.driving && clock()-c.listenedAt >= coverAfter {
 		c.drain()
 		c.step()
 	}

@@ -106,6 +106,17 @@ func TestAppendCommitsWithNobodyWaiting(t *testing.T) {
 	}
 }
 
+func TestCallsThatNeverWaitDoNotHoldBackACommit(t *testing.T) {
+	t.Parallel()
+	ctx, _, log := start(t)
+	w := openWriter(ctx, t, log, nil)
+	ended, cancel := context.WithCancel(ctx)
+	cancel()
+	for lsn := ok(w.Append(ctx, []byte("x"))).in(t); w.Sync(ended, lsn) != nil; {
+		check(t, ctx.Err())
+	}
+}
+
 func TestCommitsWaitForAQuorumAndResume(t *testing.T) {
 	t.Parallel()
 	ctx, cluster, log := start(t)

@@ -100,7 +100,7 @@ func (f *flow) inquiryAt(awaited bool) time.Duration {
 	if !awaited || f.overTCP || f.rtt == 0 {
 		wait = max(wait, leastTimeout)
 	}
-	return max(f.flight[0].sentAt, f.inquiredAt) + min(wait<<min(f.inquiries, 10), max(mostInquiryWait, f.rtt))
+	return max(f.flight[0].sentAt, f.inquiredAt) + min(wait<<min(f.inquiries, 10), mostInquiryWait)
 }
 
 // listed takes the answer to an inquiry.
@@ -159,6 +159,9 @@ func (f *flow) arrived(id uint64, now time.Duration) {
 	}
 	p := f.flight[i]
 	sample := now - p.sentAt
+	if f.lists { // a packet stays in flight for as long as the disk stalls, which says nothing of the next one
+		sample = min(sample, mostTimeout)
+	}
 	if f.rtt == 0 {
 		f.rtt, f.variance = sample, sample/2
 	}

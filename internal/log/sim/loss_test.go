@@ -119,6 +119,42 @@ func TestWriterLeavesAPathThatCarriesOnlyItsInquiries(t *testing.T) {
 	})
 }
 
+func TestPathThatCarriesHellosButNoBurstsIsLeftForTCP(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.first(50)
+		s.net.tap = func(from, _ wire.Addr, p []byte) bool {
+			kind := transport.Kind(p[2])
+			return from.TCP || len(p) < transport.MinPacket || kind == transport.Hello || kind == transport.Welcome
+		}
+		lsn := w.put(5000)
+		s.require(s.until(2*aWhile, func() bool { return w.Committed() == lsn }), "the record commits")
+		s.readsAll()
+		s.run(30 * time.Second)
+		lsn = w.put(5000)
+		s.atOnce("the next one commits", func() bool { return w.Committed() == lsn })
+
+		s.heal()
+		s.run(time.Minute)
+		tcp, _ := w.group.Path(A)
+		s.require(!tcp, "the writer tries UDP again")
+	})
+}
+
+func TestEarlierStallDoesNotSlowTheNextResend(t *testing.T) {
+	play(t, func(s *scene) {
+		w := s.withoutC()
+		s.servers[A].stalled = true
+		lsn := w.put(20 << 10)
+		s.run(30 * time.Second)
+		s.servers[A].stalled = false
+		s.await("it commits", func() bool { return w.Committed() == lsn })
+		s.loseNext(1, W1, A)
+		began := s.now
+		s.commit(w, 1)
+		s.require(s.now-began < 200*time.Millisecond, "the next commit does not take %v", s.now-began)
+	})
+}
+
 func TestPacketsOfABurstHaveOneSize(t *testing.T) {
 	for _, size := range []int{1, 100, 700, 5000} {
 		play(t, func(s *scene) {

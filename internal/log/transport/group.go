@@ -44,6 +44,11 @@ const (
 	silence = 1500 * time.Millisecond
 	// upgradeEvery is how often a link on a fall-back path tries for a better one.
 	upgradeEvery = 5 * time.Second
+	// A path that is doubted again within doubtAgain of a Welcome carries Hellos and loses bursts, as where a card or
+	// a tunnel mishandles offload. The link then stays on TCP, from leastShun to mostShun, longer each time.
+	doubtAgain = 5 * time.Second
+	leastShun  = time.Minute
+	mostShun   = time.Hour
 	// pingEvery is how often a link tries the port of the log's worker, while that has not answered.
 	pingEvery = 200 * time.Millisecond
 )
@@ -69,12 +74,15 @@ type peer struct {
 	unanswered time.Duration // when the oldest request since the last reply left; 0 if none
 	upgradeAt  time.Duration
 	pingAt     time.Duration
+	clearedAt  time.Duration // when a Welcome answered a doubt; 0 if the session began otherwise
+	shunFor    time.Duration
 	version    byte // set if the node says that it speaks another
 
 	// The handshake, under way while started is not zero. It accepts any Welcome that beats toBeat.
 	nonce            [nonceSize]byte
 	toBeat           path
 	doubted          bool // even loopback gets only the size that it proves
+	shunned          bool // TCP is tried first
 	started, helloAt time.Duration
 	helloWait        time.Duration
 }
@@ -153,6 +161,7 @@ func (g *Group) Ask(slot int, msg []byte) bool {
 func (g *Group) Doubt(slot int) {
 	p := g.peer(slot)
 	p.doubted = true
+	p.shunned = p.shunned || p.path > overTCP && p.clearedAt != 0 && g.Env.Now()-p.clearedAt < doubtAgain
 	g.greet(p, noPath)
 }
 
@@ -220,13 +229,13 @@ func (g *Group) sendHellos(slot int, waited time.Duration) {
 		g.buf = g.appendHello(g.buf[:0], slot, size, p.nonce[:], !tcp)
 		g.Env.Send(wire.Addr{AddrPort: addr, TCP: tcp}, g.buf)
 	}
-	if !g.OnlyTCP {
+	if !g.OnlyTCP && (!p.shunned || waited >= tryTCPAfter) {
 		hello(false, size)
 		if size > MinPacket && waited >= trySmallAfter && p.toBeat < smallUDP {
 			hello(false, MinPacket)
 		}
 	}
-	if g.OnlyTCP || waited >= tryTCPAfter && p.toBeat < overTCP {
+	if g.OnlyTCP || p.shunned || waited >= tryTCPAfter && p.toBeat < overTCP {
 		hello(true, MaxPacket)
 	}
 }
@@ -293,8 +302,20 @@ func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
 	}
 	p.previous, p.session, p.path, p.toBeat = p.session, s, path, path
 	p.to, p.base, p.named = wire.Addr{AddrPort: addr, TCP: tcp}, addr.Port(), addr.Port()
-	p.started, p.unanswered, p.version, p.doubted, p.upgradeAt = 0, 0, 0, false, g.Env.Now()+upgradeEvery
+	p.endHandshake(g.Env.Now())
 	return true
+}
+
+func (p *peer) endHandshake(now time.Duration) {
+	p.upgradeAt, p.clearedAt = now+upgradeEvery, 0
+	if p.doubted {
+		p.clearedAt = now
+	}
+	if p.shunned && p.path == overTCP {
+		p.shunFor = min(max(2*p.shunFor, leastShun), mostShun)
+		p.upgradeAt = now + p.shunFor
+	}
+	p.started, p.unanswered, p.version, p.doubted, p.shunned = 0, 0, 0, false, false
 }
 
 func (p *peer) open(packet []byte) []byte {
