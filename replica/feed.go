@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -120,6 +121,10 @@ func (f *feed) follow(ctx context.Context, log *btrlog.Log, began func(walsource
 		}
 		if err := f.publish(tail.Snapshot(), piece); err != nil {
 			return err
+		}
+		// The wait for the next piece keeps this thread. A client's goroutine would have to be fetched by another.
+		if !tail.Buffered() {
+			runtime.Gosched()
 		}
 	}
 }

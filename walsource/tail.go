@@ -71,6 +71,9 @@ func (t *Tail) Next(ctx context.Context) (Piece, error) {
 	}
 }
 
+// Buffered reports whether more of the log has arrived than Next has returned.
+func (t *Tail) Buffered() bool { return t.scanner != nil && t.scanner.Buffered() }
+
 // consult reads the catalog, and reports whether the piece just scanned is to be delivered now.
 func (t *Tail) consult(ctx context.Context, piece Piece) (bool, error) {
 	view, err := pglog.NewView(ctx, t.known.view.Log, t.last, t.end)
