@@ -72,12 +72,13 @@ var rows = []row{
 
 // settings come from the flags.
 type settings struct {
-	rounds int
-	turn   time.Duration
-	scale  float64
-	plot   string
-	save   string
-	link   link
+	rounds   int
+	turn     time.Duration
+	scale    float64
+	plot     string
+	save     string
+	headline string
+	link     link
 }
 
 // bench is one row's run.
@@ -105,6 +106,7 @@ func main() {
 	flag.Float64Var(&s.scale, "scale", 1, "share of the full data sizes, for a quick check")
 	flag.StringVar(&s.plot, "plot", "bin/latency-load.svg", "`file` for the plot of latency against load")
 	flag.StringVar(&s.save, "save", "", "add the rounds of each comparison to this `file`")
+	flag.StringVar(&s.headline, "headline", "", "run nothing, but draw the README's plot into this `file`, from the results in that of -save")
 	flag.IntVar(&s.link.mtu, "mtu", 0, "put the nodes and the peers' servers on Ethernet with this MTU, as root (default 1500 with -delay or -loss)")
 	flag.DurationVar(&s.link.delay, "delay", 0, "add this to a round trip to them")
 	flag.Float64Var(&s.link.loss, "loss", 0, "lose this `percentage` of the packets to them, and from them")
@@ -119,7 +121,11 @@ func main() {
 		usage()
 		os.Exit(2)
 	}
-	if !testbed.Main(func(t testbed.TB) { runRows(t, s, chosen) }) {
+	run := func(t testbed.TB) { runRows(t, s, chosen) }
+	if s.headline != "" {
+		run = func(t testbed.TB) { testbed.Must(t, writeHeadline(s.headline, s.save)) }
+	}
+	if !testbed.Main(run) {
 		os.Exit(1)
 	}
 }
@@ -130,6 +136,8 @@ func (s settings) check() error {
 		return errors.New("-rounds, -turn and -scale must be positive, and -rounds at most 1000")
 	case l != link{} && (l.mtu < 1280 || l.mtu > largeMTU):
 		return fmt.Errorf("-mtu must be from 1280 to %d", largeMTU)
+	case s.headline != "" && (s.save == "" || flag.NArg() > 0):
+		return errors.New("-headline needs -save, and takes no rows")
 	case l.delay < 0 || !(l.loss >= 0 && l.loss < 100):
 		return errors.New("-delay and -loss must not be negative, and -loss must be under 100")
 	}

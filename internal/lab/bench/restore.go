@@ -90,14 +90,13 @@ func restoreRow(b *bench) {
 			return figures{"ms": micros(total) / 1e3 / float64(len(names))}
 		}
 	}
-	r := b.interleave(b.fewRounds(),
-		inSequence(func(string) testbed.Command { return testbed.Btrlog(b, "restore", "--store", c.Store, "--log", "main") }),
-		inSequence(func(dir string) testbed.Command { return backrest(dir, "archive-get") }),
-		inSequence(func(dir string) testbed.Command {
-			return backrest(dir, "--archive-async", "--process-max=2", "--spool-path="+dir, "archive-get")
-		}))
-	compare("restore in sequence, ms per segment", r[0]["ms"], "pgBackRest", r[1]["ms"], atMost(0.5))
-	compare("the same", r[0]["ms"], "pgBackRest, asynchronous", r[2]["ms"], target{})
+	restore := inSequence(func(string) testbed.Command { return testbed.Btrlog(b, "restore", "--store", c.Store, "--log", "main") })
+	ours, theirs := b.pair(b.rounds, restore, inSequence(func(dir string) testbed.Command { return backrest(dir, "archive-get") }))
+	compare("restore in sequence, ms per segment", ours["ms"], "pgBackRest", theirs["ms"], atMost(0.5))
+	ours, theirs = b.pair(b.fewRounds(), restore, inSequence(func(dir string) testbed.Command {
+		return backrest(dir, "--archive-async", "--process-max=2", "--spool-path="+dir, "archive-get")
+	}))
+	compare("the same", ours["ms"], "pgBackRest, asynchronous", theirs["ms"], target{})
 }
 
 func (b *bench) timed(c testbed.Command) time.Duration {
