@@ -28,7 +28,7 @@ type cache struct {
 }
 
 const (
-	markerSuffix = ".next"
+	markerSuffix = express.MarkerSuffix
 	// maxCacheWait bounds the wait for a segment that is being read ahead.
 	maxCacheWait = 10 * time.Second
 	cachePoll    = time.Millisecond
@@ -53,7 +53,7 @@ func (c *call) findCache(source string) cache {
 		return cache{}
 	}
 	sum := sha256.Sum256(append(boot, source...))
-	return cache{filepath.Join(dir, "wal"), fmt.Sprintf("%x-", sum[:12])}
+	return cache{filepath.Join(dir, express.SegmentsDir), fmt.Sprintf("%x-", sum[:12])}
 }
 
 // allowExpress lets the next calls take their segments at once, unless they have marks to clear.

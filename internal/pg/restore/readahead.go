@@ -27,12 +27,13 @@ func (r *Request) segmentsAhead(size pgwal.SegmentSize) int {
 	return int(min(r.CacheSize/int64(size), maxAhead))
 }
 
-// prepareNext notes which segment would follow. Only when the caller is seen to read in sequence
-// does it start to read ahead: a lone request, or pg_rewind walking backwards, would not use it.
+// prepareNext notes which segment would follow. It starts to read ahead only for a recovery, or a caller
+// that is seen to read in sequence: a lone request, or pg_rewind walking backwards, would not use it.
 func (c *call) prepareNext(snapshot *walsource.Snapshot, next walsource.Point) {
 	size := snapshot.Identity().SegmentSize
 	wholeNext := walsource.Point{Timeline: next.Timeline, Pos: size.Next(next.Pos)}.Compare(snapshot.End()) <= 0
-	if !c.cache.expect(size.Name(next.Timeline, next.Pos)) || !c.inSequence || !wholeNext || c.segmentsAhead(size) == 0 {
+	goesOn := c.inSequence || c.data.recoversToTheEnd()
+	if !c.cache.expect(size.Name(next.Timeline, next.Pos)) || !goesOn || !wholeNext || c.segmentsAhead(size) == 0 {
 		return
 	}
 	dir, err := c.cache.lock()

@@ -19,12 +19,12 @@ func (c *call) serveSegment(ctx context.Context, snapshot *walsource.Snapshot) e
 		return err
 	}
 	from, next := walsource.Point{Timeline: timeline, Pos: start}, walsource.Point{Timeline: timeline, Pos: size.Next(start)}
-	c.prepareNext(snapshot, next)
 	stream, err := openStream(ctx, snapshot, from, next.Pos, c.advance)
 	if err != nil {
 		return cmp.Or(c.acceptEnd(ctx, snapshot, from, err), ErrNoFile)
 	}
 	defer stream.reader.Close()
+	c.prepareNext(snapshot, next)
 	out, err := createFile(c.Dest)
 	if err != nil {
 		return err

@@ -9,8 +9,17 @@ package express
 
 import "syscall"
 
-// CacheDir is the cache of a recovery, from its data directory.
-const CacheDir = "base/pgsql_tmp/pgsql_tmp_btrlog_cache"
+const (
+	// CacheDir is the cache of a recovery, from its data directory.
+	CacheDir = "base/pgsql_tmp/pgsql_tmp_btrlog_cache"
+	// SegmentsDir lies in a cache, and is locked by the process that fills it.
+	SegmentsDir = "wal"
+	// MarkerSuffix ends the name of an empty file that stands for the segment that comes next.
+	MarkerSuffix = ".next"
+
+	// These bound the wait for that segment.
+	maxPauses, pauseNanos = 100, 1e6
+)
 
 // The pass is a symbolic link. Its text is the fingerprint of a call, and then what comes before a
 // segment's name in its path. The number is the version, and any other is no pass.
@@ -42,7 +51,24 @@ func Take() bool {
 	if syscall.Lstat(c.dest, new(syscall.Stat_t)) == nil { // PostgreSQL removes it beforehand
 		return false
 	}
-	return syscall.Rename(string(text[size:n])+c.name, c.dest) == nil
+	path := string(text[size:n]) + c.name
+	// Going the whole way meanwhile would only take a core from the reading.
+	for range maxPauses {
+		if syscall.Access(path+MarkerSuffix, 0) != nil || !isBeingFilled() {
+			break
+		}
+		_ = syscall.Nanosleep(&syscall.Timespec{Nsec: pauseNanos}, nil)
+	}
+	return syscall.Rename(path, c.dest) == nil
+}
+
+func isBeingFilled() bool {
+	fd, err := syscall.Open(CacheDir+"/"+SegmentsDir, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = syscall.Close(fd) }()
+	return syscall.Flock(fd, syscall.LOCK_EX|syscall.LOCK_NB) == syscall.EWOULDBLOCK //nolint:errorlint // it is a bare number
 }
 
 // IsPrivate reports whether dir is a directory into which no other user could have put WAL.
