@@ -16,7 +16,7 @@ func TestOnlyARepeatedRestoreIsAnsweredBeforeTheProgramHasStarted(t *testing.T) 
 	a := startArchived(t, "", testbed.PostgresOptions{Settings: []string{"wal_keep_size = 64MB"}})
 	const size = pgwal.SegmentSize(1 << 20)
 	at, dir := addRows(a.primary, 1), testbed.Dir(t)
-	addRows(a.primary, 14)
+	addRows(a.primary, 17)
 	read := func(path ...string) []byte {
 		data, err := os.ReadFile(filepath.Join(path...))
 		testbed.Must(t, err)
@@ -59,6 +59,13 @@ func TestOnlyARepeatedRestoreIsAnsweredBeforeTheProgramHasStarted(t *testing.T) 
 	readAhead()
 	if early, code := next(same); !early || code != 0 {
 		t.Errorf("a repeated call: early %v, exit %d", early, code)
+	}
+	readAhead()
+	child := a.btrlog("restore", size.Name(1, at), "RECOVERYXLOG")
+	child.Dir, child.Env = dir, []string{express.ReadAheadVariable + "=1"}
+	child.Run(t)
+	if _, err := os.Stat(filepath.Join(dir, "RECOVERYXLOG")); err == nil {
+		t.Fatalf("the process that reads ahead took a segment")
 	}
 	for what, change := range map[string]func(*testbed.Command){
 		"another log":           func(c *testbed.Command) { c.Args[4] = "other" },

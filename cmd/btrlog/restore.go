@@ -5,12 +5,14 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	_ "github.com/btrlog/pgbtrlog/cmd/btrlog/early" // answers most calls of a recovery
 	"github.com/btrlog/pgbtrlog/internal/pg/restore"
+	"github.com/btrlog/pgbtrlog/internal/pg/restore/express"
 )
 
 // restoreGuard ends a restore_command, since Go's runtime exits 2 if it fails before main. The variable
@@ -48,7 +50,8 @@ exits 2, and PostgreSQL would take that for the end of the WAL too.`,
 			request.Name, request.Dest = args[0], args[1]
 			request.CacheSize, request.Logger = int64(cacheSize), slog.Default()
 			request.Source = t.store + " " + t.log
-			if os.Getenv(readAheadVariable) != "" {
+			if os.Getenv(express.ReadAheadVariable) != "" {
+				debug.SetGCPercent(25) // its heap is plain bytes, which cost less to collect than fresh memory does to touch
 				// Always status 0: a postmaster that is process 1 adopts this one, and takes a failure for a crash.
 				_ = restore.ReadAhead(cmd.Context(), request, os.NewFile(3, "cache"))
 				return nil
@@ -71,14 +74,11 @@ exits 2, and PostgreSQL would take that for the end of the WAL too.`,
 	return cmd
 }
 
-// readAheadVariable turns a copy of this command into the process that reads ahead.
-const readAheadVariable = "_BTRLOG_READ_AHEAD"
-
 // startReadAhead leaves the process in PostgreSQL's process group, so that a shutdown ends it too.
 func startReadAhead(cache *os.File) error {
 	child := &exec.Cmd{
 		Path: "/proc/self/exe", Args: os.Args,
-		Env: append(os.Environ(), readAheadVariable+"=1"), ExtraFiles: []*os.File{cache},
+		Env: append(os.Environ(), express.ReadAheadVariable+"=1"), ExtraFiles: []*os.File{cache},
 	}
 	return child.Start()
 }

@@ -16,6 +16,8 @@ const (
 	SegmentsDir = "wal"
 	// MarkerSuffix ends the name of an empty file that stands for the segment that comes next.
 	MarkerSuffix = ".next"
+	// ReadAheadVariable turns a copy of a restore command into the process that fills the cache.
+	ReadAheadVariable = "_BTRLOG_READ_AHEAD"
 
 	// These bound the wait for that segment.
 	maxPauses, pauseNanos = 100, 1e6
@@ -86,6 +88,9 @@ type call struct {
 
 func thisCall() (c call, ok bool) {
 	const longestLine, systemIDSize, bootIDSize = 4096, 8, 36
+	if _, set := syscall.Getenv(ReadAheadVariable); set {
+		return c, false // it has its parent's arguments, but nobody waits for that segment any more
+	}
 	line := readStart("/proc/self/cmdline", longestLine)
 	system, boot := readStart("global/pg_control", systemIDSize), readStart("/proc/sys/kernel/random/boot_id", bootIDSize)
 	if len(line) == longestLine || len(system) != systemIDSize || len(boot) != bootIDSize {
