@@ -70,7 +70,7 @@ func isBeingFilled() bool {
 		return false
 	}
 	defer func() { _ = syscall.Close(fd) }()
-	return syscall.Flock(fd, syscall.LOCK_EX|syscall.LOCK_NB) == syscall.EWOULDBLOCK //nolint:errorlint // it is a bare number
+	return syscall.Flock(fd, syscall.LOCK_EX|syscall.LOCK_NB) == syscall.EWOULDBLOCK
 }
 
 // IsPrivate reports whether dir is a directory into which no other user could have put WAL.
