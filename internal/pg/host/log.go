@@ -64,7 +64,8 @@ func (h *Host) connect(ctx context.Context) *btrlog.Probe {
 // keepPulse asks the nodes, unless the host is the primary and so hears them anyway.
 func (h *Host) keepPulse(ctx context.Context, probe *btrlog.Probe) {
 	defer probe.Close()
-	for pause := pulseInterval; ctx.Err() == nil; intake.Sleep(ctx, pause) {
+	var pause time.Duration
+	for ; ctx.Err() == nil; intake.Sleep(ctx, pause) {
 		facts := h.known()
 		pause = pulseInterval
 		if facts.Server.Phase == failover.Primary {
