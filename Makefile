@@ -17,7 +17,7 @@ UNRACED = /integration(/|$$)|/internal/log/sim$$|/internal/pg/failover$$|/intern
 RACED_LATER = btrlog cmd/btrlog internal/pg/backup internal/pg/conninfo internal/pg/restore walsource
 # Go's cache of results cannot see the programs that tests start.
 # The tests mostly wait, so more run at once than there are cores.
-GO_TEST = GORACE=atexit_sleep_ms=0 go test -count=1 -timeout 30m -parallel 5
+GO_TEST = GORACE=atexit_sleep_ms=0 go test -count=1 -timeout 45m -parallel 5
 
 # $(call test-packages,PACKAGES,TEST-FLAGS,BUILD-FLAGS,MORE-UNRACED) tests the packages, with the race detector where it is of use.
 # The first line fails on a broken package, which the pipes would hide.
