@@ -19,6 +19,9 @@ import (
 // A wait checks its context this often, until it has lasted long enough to be worth registering for it.
 const contextCheck = 10 * time.Millisecond
 
+// The smallest packets are the way round a path that loses offloaded ones.
+const _ = uint(ioloop.MaxLone - transport.MinPacket)
+
 var clockStart = time.Now()
 
 func clock() time.Duration { return time.Since(clockStart) + 1 }

@@ -98,9 +98,14 @@ func TestLongANodeThatCannotBeReachedSaysWhy(t *testing.T) {
 	a.startNode(store, dir, "--listen", "a:7400").WaitOutput("none of them has reached it")
 }
 
-func TestLongLargeRecordsCrossAPathThatDropsJumboFrames(t *testing.T) {
+func TestLongLargeRecordsCrossAPathThatDropsJumboFrames(t *testing.T) { crossNarrowPath(t, 9100) }
+
+// The firewall sees a burst before it is cut into packets, so each packet alone would pass.
+func TestLongLargeRecordsCrossAPathThatDropsOffloadedBursts(t *testing.T) { crossNarrowPath(t, 1500) }
+
+func crossNarrowPath(t *testing.T, mtu int) {
 	t.Parallel()
-	a, b := twoMachines(t, 9100)
+	a, b := twoMachines(t, mtu)
 	store := newStoreOf(a)
 	a.drop("meta length > 1500")
 	b.drop("meta length > 1500")

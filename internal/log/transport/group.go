@@ -44,8 +44,9 @@ const (
 	silence = 1500 * time.Millisecond
 	// upgradeEvery is how often a link on a fall-back path tries for a better one.
 	upgradeEvery = 5 * time.Second
-	// A path that is doubted again within doubtAgain of a Welcome carries Hellos and loses bursts, as where a card or
-	// a tunnel mishandles offload. The link then stays on TCP, from leastShun to mostShun, longer each time.
+	// A path that is doubted again within doubtAgain of a Welcome carries Hellos and loses bursts, as where a card,
+	// a tunnel or a firewall mishandles offload. The link then takes the next path down, first small packets, which
+	// are never offloaded, and then TCP. It stays there from leastShun to mostShun, longer each time.
 	doubtAgain = 5 * time.Second
 	leastShun  = time.Minute
 	mostShun   = time.Hour
@@ -82,7 +83,7 @@ type peer struct {
 	nonce            [nonceSize]byte
 	toBeat           path
 	doubted          bool // even loopback gets only the size that it proves
-	shunned          bool // TCP is tried first
+	instead          path // tried alone at first, since the better ones lose bursts
 	started, helloAt time.Duration
 	helloWait        time.Duration
 }
@@ -161,7 +162,12 @@ func (g *Group) Ask(slot int, msg []byte) bool {
 func (g *Group) Doubt(slot int) {
 	p := g.peer(slot)
 	p.doubted = true
-	p.shunned = p.shunned || p.path > overTCP && p.clearedAt != 0 && g.Env.Now()-p.clearedAt < doubtAgain
+	if p.path > overTCP && p.clearedAt != 0 && g.Env.Now()-p.clearedAt < doubtAgain {
+		p.instead = smallUDP
+		if p.session.Size == MinPacket {
+			p.instead = overTCP
+		}
+	}
 	g.greet(p, noPath)
 }
 
@@ -229,14 +235,19 @@ func (g *Group) sendHellos(slot int, waited time.Duration) {
 		g.buf = g.appendHello(g.buf[:0], slot, size, p.nonce[:], !tcp)
 		g.Env.Send(wire.Addr{AddrPort: addr, TCP: tcp}, g.buf)
 	}
-	if !g.OnlyTCP && (!p.shunned || waited >= tryTCPAfter) {
-		hello(false, size)
-		if size > MinPacket && waited >= trySmallAfter && p.toBeat < smallUDP {
-			hello(false, MinPacket)
-		}
-	}
-	if g.OnlyTCP || p.shunned || waited >= tryTCPAfter && p.toBeat < overTCP {
+	switch alone := waited < tryTCPAfter; {
+	case g.OnlyTCP || alone && p.instead == overTCP:
 		hello(true, MaxPacket)
+	case alone && p.instead == smallUDP:
+		hello(false, MinPacket)
+	default:
+		if size > MinPacket && waited >= trySmallAfter && p.toBeat < smallUDP {
+			hello(false, MinPacket) // first, or it would leave in one buffer with the large one, and might be lost with it
+		}
+		hello(false, size)
+		if !alone && p.toBeat < overTCP {
+			hello(true, MaxPacket)
+		}
 	}
 }
 
@@ -311,11 +322,11 @@ func (p *peer) endHandshake(now time.Duration) {
 	if p.doubted {
 		p.clearedAt = now
 	}
-	if p.shunned && p.path == overTCP {
+	if p.path == p.instead {
 		p.shunFor = min(max(2*p.shunFor, leastShun), mostShun)
 		p.upgradeAt = now + p.shunFor
 	}
-	p.started, p.unanswered, p.version, p.doubted, p.shunned = 0, 0, 0, false, false
+	p.started, p.unanswered, p.version, p.doubted, p.instead = 0, 0, 0, false, noPath
 }
 
 func (p *peer) open(packet []byte) []byte {

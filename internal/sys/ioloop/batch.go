@@ -66,7 +66,8 @@ func (q *sendQueue) continues(to netip.AddrPort, n int) bool {
 		return false
 	}
 	size, length := q.sizes[q.count-1], int(q.iovecs[q.count-1].Len)
-	return 0 < n && n <= size && length%size == 0 && length+n <= min(MaxPacket, maxTrain*size)
+	// That makes fewer than the 64 datagrams that the oldest kernels allow.
+	return size > MaxLone && 0 < n && n <= size && length%size == 0 && length+n <= MaxPacket
 }
 
 // send empties the queue. A datagram that fails is skipped, so one dead route does not hold up the others.

@@ -166,7 +166,6 @@ func TestBurstsLargerThanEveryQueue(t *testing.T) {
 	eachDriver(t, func(t *testing.T, driver string) {
 		l, addr := listen(t, "127.0.0.1", driver)
 		s := dial(t)
-		s.trains = false // which would take few buffers
 		const burst = sendBatch + receiveBuffers
 		for round := range 400 { // enough to wrap the buffer ring's 16-bit tail
 			for i := range burst {

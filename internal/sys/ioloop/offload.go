@@ -12,7 +12,8 @@ import (
 // buffer. The sender's kernel or card cuts it up (UDP_SEGMENT, Linux 4.18), and the receiver's joins what
 // arrives in a row (UDP_GRO, Linux 5.0). The wire carries ordinary datagrams, so either end may do without.
 const (
-	maxTrain = 64 // datagrams; what the oldest of those kernels allows
+	// MaxLone is the size up to which a datagram starts no train, so that a path that loses trains can still be used.
+	MaxLone = 1200
 	// maxReceive holds the longest train that a kernel makes.
 	maxReceive = 1 << 16
 )

@@ -15,8 +15,8 @@ import (
 // drawBurst returns datagrams, many of them in runs of one size.
 func drawBurst(t *rapid.T) (burst [][]byte) {
 	for range rapid.IntRange(1, 4).Draw(t, "runs") {
-		size := rapid.SampledFrom([]int{0, 1, 100, 1199, 1200, 1472, 9000}).Draw(t, "size")
-		for range rapid.IntRange(1, min(2*maxTrain, 100_000/(size+1))).Draw(t, "count") {
+		size := rapid.SampledFrom([]int{0, 1, 100, MaxLone, MaxLone + 1, 1471, 1472, 9000}).Draw(t, "size")
+		for range rapid.IntRange(1, min(100, 100_000/(size+1))).Draw(t, "count") {
 			burst = append(burst, bytes.Repeat([]byte{byte(len(burst))}, size))
 		}
 	}
