@@ -34,8 +34,8 @@ func (l *Log) read(ctx context.Context, from, to LSN) ([]byte, error) {
 }
 
 // Scan reads the records from..to, both included, and waits for any that are not committed yet.
-// A from of zero means 1. It reads up to four archive objects ahead in parallel, and of
-// each only the blocks, of about 1 MiB, that it needs.
+// A from of zero means 1. It fetches up to four archive objects ahead in parallel, and of
+// each only the blocks, of about 1 MiB, that it needs. It decompresses four of those at a time.
 func (l *Log) Scan(from, to LSN) *Scanner {
 	return &Scanner{log: l, from: max(from, 1), to: min(to, wire.MaxLSN)}
 }

@@ -58,6 +58,18 @@ func build(r records) (Object, []byte) {
 	return o, data
 }
 
+func read(o Object, s *oneObject, from, to uint64) (all [][]byte, err error) {
+	blocks, err := o.Fetch(context.Background(), s, testLog.ID, from, to)
+	for _, b := range blocks {
+		records, err := b.Records()
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, records...)
+	}
+	return all, err
+}
+
 func verify(o Object, data []byte) ([][]byte, error) {
 	o.Size = int64(len(data))
 	return o.Verify(context.Background(), &oneObject{data: data}, testLog.ID)
@@ -90,7 +102,7 @@ func TestAnyRangeOfAnObjectComesBack(t *testing.T) {
 	for from := uint64(1); from <= o.Last; from++ {
 		for to := from; to <= o.Last; to++ {
 			s := &oneObject{data: data}
-			if got, err := o.Read(t.Context(), s, testLog.ID, from, to); err != nil || !equal(got, r[from-1:to]) {
+			if got, err := read(o, s, from, to); err != nil || !equal(got, r[from-1:to]) {
 				t.Errorf("records %d to %d: %v", from, to, err)
 			}
 			if from == to && s.fetched > len(data)/2 {
@@ -118,7 +130,7 @@ func TestNoDamageChangesARecord(t *testing.T) {
 			p := bytes.Clone(data)
 			p[i] ^= 1 << bit
 			// Read has only the checksums, and not the hash. zstd has a few bits that mean nothing.
-			got, err := o.Read(t.Context(), &oneObject{data: p}, testLog.ID, o.First, o.Last)
+			got, err := read(o, &oneObject{data: p}, o.First, o.Last)
 			if err == nil && !equal(got, r) || err != nil && (!errors.Is(err, metadata.ErrDamaged) || !strings.Contains(err.Error(), o.Key)) {
 				t.Fatalf("bit %d of byte %d: %v", bit, i, err)
 			}

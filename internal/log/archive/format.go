@@ -17,6 +17,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -70,19 +71,24 @@ func appendHead(p, record []byte) []byte {
 	return append(append(p, byte(n)), record[:n]...)
 }
 
-// scratch is the memory in which an object is built. Fresh memory costs more in page faults than compressing does.
-type scratch struct{ raw, blocks []byte }
+// scratch is the memory in which a block is built. Fresh memory costs more in page faults than compressing does.
+type scratch struct{ raw, packed []byte }
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
 // encode builds an object whose blocks end at about blockBytes, and fills in its hash.
 func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, error) {
 	s := scratches.Get().(*scratch)
-	raw, blocks := s.raw, s.blocks[:0]
+	raw, packed := s.raw, s.packed
 	defer func() {
-		s.raw, s.blocks = raw, blocks
+		s.raw, s.packed = raw, packed
 		scratches.Put(s)
 	}()
+	object := make([]byte, maxHeader) // the blocks follow, and the header ends where they start
+	left := 0                         // the bytes of the records that are in no block yet
+	for lsn := o.First; lsn <= o.Last; lsn++ {
+		left += src.Size(lsn)
+	}
 	var index, lastHead []byte
 	hash, count := sha256.New(), 0
 	for first := o.First; first <= o.Last; count++ {
@@ -100,9 +106,13 @@ func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, erro
 			}
 		}
 		hash.Write(raw)
-		at := len(blocks)
-		blocks = encoder().EncodeAll(raw, blocks)
-		index = wire.AppendNumbers(index, end-first, uint64(len(raw)), uint64(len(blocks)-at))
+		packed = encoder().EncodeAll(raw, packed[:0])
+		if left -= size; len(object)+len(packed) > cap(object) {
+			// The rest will probably compress as this block has.
+			object = slices.Grow(object, len(packed)+left*len(packed)/max(size, len(packed))*9/8)
+		}
+		object = append(object, packed...)
+		index = wire.AppendNumbers(index, end-first, uint64(len(raw)), uint64(len(packed)))
 		index = appendHead(index, raw[start:start+src.Size(first)])
 		lastHead = appendHead(lastHead[:0], raw[len(raw)-src.Size(end-1):])
 		first = end
@@ -115,7 +125,12 @@ func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, erro
 	p = append(append(p, index...), lastHead...)
 	binary.LittleEndian.PutUint32(p[fixedSize-4:], uint32(len(p)+4))
 	p = binary.LittleEndian.AppendUint32(p, wire.Checksum(0, p))
-	return append(p, blocks...), nil
+	if len(p) > maxHeader {
+		return nil, fmt.Errorf("records %d to %d make %d blocks, too many for an object", o.First, o.Last, count)
+	}
+	object = object[maxHeader-len(p):]
+	copy(object, p)
+	return object, nil
 }
 
 // Block is one entry of an Index.

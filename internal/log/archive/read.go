@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/btrlog/pgbtrlog/internal/log/bounds"
 	"github.com/btrlog/pgbtrlog/internal/log/metadata"
@@ -58,62 +57,71 @@ func (o *Object) Index(ctx context.Context, s store.Store, log wire.LogID) (*Ind
 	return index, err
 }
 
-// Read returns the records from..to, fetching only the blocks that hold them.
-func (o *Object) Read(ctx context.Context, s store.Store, log wire.LogID, from, to uint64) ([][]byte, error) {
-	records, _, err := o.read(ctx, s, log, from, to)
-	return records, err
+// Packed is a block as it is stored. It takes little memory until its records are wanted.
+type Packed struct {
+	block    Block
+	object   *Object
+	data     []byte
+	from, to uint64 // the records that were asked for
 }
 
-// Verify returns all records, after checking them against the hash in the key.
-func (o *Object) Verify(ctx context.Context, s store.Store, log wire.LogID) ([][]byte, error) {
-	records, blocks, err := o.read(ctx, s, log, o.First, o.Last)
-	if err != nil {
-		return nil, err
-	}
-	hash := sha256.New()
-	for _, raw := range blocks {
-		hash.Write(raw)
-	}
-	if [sha256.Size]byte(hash.Sum(nil)) != o.Hash {
-		return nil, o.damaged(errors.New("its contents do not match the SHA-256 in its key"))
-	}
-	return records, nil
-}
-
-func (o *Object) read(ctx context.Context, s store.Store, log wire.LogID, from, to uint64) (records, raws [][]byte, err error) {
+// Fetch returns the blocks that hold the records from..to.
+func (o *Object) Fetch(ctx context.Context, s store.Store, log wire.LogID, from, to uint64) ([]Packed, error) {
 	first := int64(maxHeader)
 	if o.Size <= int64(bounds.Of(ctx).WholeBytes) || 2*(to-from) >= o.Last-o.First {
 		first = o.Size
 	}
 	index, p, err := o.open(ctx, s, log, first)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	blocks := slices.DeleteFunc(index.Blocks, func(b Block) bool { return b.Last < from || b.First > to })
 	start, last := blocks[0].offset, blocks[len(blocks)-1]
 	if end := last.offset + last.size; end <= int64(len(p)) {
 		p = p[start:]
 	} else if p, err = o.fetch(ctx, s, start, end-start); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
+	packed := make([]Packed, len(blocks))
+	for i, b := range blocks {
+		packed[i] = Packed{b, o, p[b.offset-start:][:b.size], max(from, b.First), min(to, b.Last)}
+	}
+	return packed, nil
+}
 
-	base := blocks[0].First
-	records, raws = make([][]byte, last.Last-base+1), make([][]byte, len(blocks))
-	errs := make([]error, len(blocks))
-	decode := func(i int) {
-		b := &blocks[i]
-		raws[i], errs[i] = b.decode(p[b.offset-start:][:b.size], records[b.First-base:b.Last-base+1])
+// Records returns those of the block's records that Fetch was asked for.
+func (p Packed) Records() ([][]byte, error) {
+	records, _, err := p.unpack()
+	return records, err
+}
+
+func (p Packed) unpack() (records [][]byte, raw []byte, err error) {
+	b := &p.block
+	records = make([][]byte, b.Last-b.First+1)
+	raw, err = b.decode(p.data, records)
+	if err != nil {
+		return nil, nil, p.object.damaged(err)
 	}
-	var others sync.WaitGroup
-	for i := 1; i < len(blocks); i++ {
-		others.Go(func() { decode(i) })
+	return records[p.from-b.First : p.to-b.First+1], raw, nil
+}
+
+// Verify returns all records, after checking them against the hash in the key.
+func (o *Object) Verify(ctx context.Context, s store.Store, log wire.LogID) (all [][]byte, err error) {
+	blocks, err := o.Fetch(ctx, s, log, o.First, o.Last)
+	if err != nil {
+		return nil, err
 	}
-	decode(0)
-	others.Wait()
-	for _, err := range errs {
+	hash := sha256.New()
+	for _, b := range blocks {
+		records, raw, err := b.unpack()
 		if err != nil {
-			return nil, nil, o.damaged(err)
+			return nil, err
 		}
+		hash.Write(raw)
+		all = append(all, records...)
 	}
-	return records[from-base : to-base+1], raws, nil
+	if [sha256.Size]byte(hash.Sum(nil)) != o.Hash {
+		return nil, o.damaged(errors.New("its contents do not match the SHA-256 in its key"))
+	}
+	return all, nil
 }

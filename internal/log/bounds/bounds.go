@@ -47,11 +47,12 @@ type Set struct {
 	LeastChunkBytes, MostChunkBytes int
 
 	// A reader.
-	Budget     Adaptive // what it asks of a node at a time
-	AheadBytes int      // records that wait for an earlier one, or for their own missing pieces
-	ReadyBytes int      // records that wait for the caller
-	ReadAhead  int      // archive objects read at once; each may hold a segment
-	ListAhead  int      // archive objects listed at once
+	Budget      Adaptive // what it asks of a node at a time
+	AheadBytes  int      // records that wait for an earlier one, or for their own missing pieces
+	ReadyBytes  int      // records that wait for the caller
+	ReadAhead   int      // archive objects fetched at once; each may hold a segment, compressed
+	UnpackAhead int      // of their blocks, decompressed at once
+	ListAhead   int      // archive objects listed at once
 
 	// The archive.
 	BlockBytes int // a block ends with the record that brings it to this size
@@ -70,8 +71,8 @@ var Default = &Set{
 	Loads: 64, Uploads: 32, UploadBytes: 64 << 20, Holes: 32, HoleWidth: 4096,
 	Proven: 256, Unproven: 64, Sessions: 1 << 16, Arriving: 64, Lookups: 200,
 	HeldLoading: 8, HeldLeaving: 256, SmallLogBytes: 1 << 20,
-	FullBatchBytes: 32 << 10, Window: Adaptive{16 << 10, 128 << 10, 2 << 20}, LeastChunkBytes: 4 << 10, MostChunkBytes: 1 << 20,
-	Budget: Adaptive{16 << 10, 128 << 10, 1 << 20}, AheadBytes: 3 * wire.MaxRecord, ReadyBytes: 4 << 20, ReadAhead: 4, ListAhead: 64,
+	FullBatchBytes: 32 << 10, Window: Adaptive{16 << 10, 128 << 10, 4 << 20}, LeastChunkBytes: 4 << 10, MostChunkBytes: 1 << 20,
+	Budget: Adaptive{16 << 10, 128 << 10, 1 << 20}, AheadBytes: 3 * wire.MaxRecord, ReadyBytes: 4 << 20, ReadAhead: 4, UnpackAhead: 4, ListAhead: 64,
 	BlockBytes: 1 << 20, WholeBytes: 256 << 10, FindPage: 16, ListPage: 1000,
 }
 

@@ -16,15 +16,25 @@ import (
 type cold struct {
 	busy    bool // with a listing
 	objects []archive.Object
-	reads   []*objectRead // of consecutive ranges, from the reader's next record on
+	// From the reader's next record on, blocks are being unpacked, and then come the objects being fetched.
+	// Only the former take their full size, so reading far ahead needs little memory, and that stays in the cache.
+	unpacks []*unpack
+	reads   []*objectRead
 	damaged []damagedObject
 	missing uint64 // the record that the last listing lacked
 	err     error  // the last outage
 }
 
 type objectRead struct {
-	object  archive.Object
-	to      uint64
+	object archive.Object
+	to     uint64
+	done   bool
+	blocks []archive.Packed // that nobody unpacks yet
+	err    error
+}
+
+type unpack struct {
+	of      *objectRead
 	done    bool
 	records [][]byte
 	err     error
@@ -50,20 +60,23 @@ func (c *cold) covering(lsn uint64) (best archive.Object, ok bool) {
 
 func (r *Reader) stepCold() time.Duration {
 	c := &r.cold
-	if len(c.reads) > 0 && c.reads[0].done {
-		read := c.reads[0]
-		c.reads = slices.Delete(c.reads, 0, 1)
-		c.err = nil
-		if read.err == nil {
-			r.deliver(read.records...)
-		} else {
-			r.readFailed(read)
-			return r.group.Env.Now()
+	if len(c.unpacks) > 0 && c.unpacks[0].done {
+		u := c.unpacks[0]
+		if u.err != nil {
+			return r.readFailed(u.of.object, u.err)
 		}
+		c.unpacks, c.err = slices.Delete(c.unpacks, 0, 1), nil
+		r.deliver(u.records...)
 	}
+	r.startUnpacks()
 	from := r.next
 	if n := len(c.reads); n > 0 {
+		if read := c.reads[0]; len(c.unpacks) == 0 && read.done {
+			return r.readFailed(read.object, read.err)
+		}
 		from = c.reads[n-1].to + 1
+	} else if n := len(c.unpacks); n > 0 {
+		from = c.unpacks[n-1].of.to + 1
 	}
 	for len(c.reads) < r.group.Bounds.OrDefault().ReadAhead && from <= r.to {
 		o, ok := c.covering(from)
@@ -74,7 +87,7 @@ func (r *Reader) stepCold() time.Duration {
 		from = o.Through + 1
 	}
 	switch {
-	case len(c.reads) > 0 || c.busy || r.Done():
+	case len(c.reads) > 0 || len(c.unpacks) > 0 || c.busy || r.Done():
 	case r.next > r.Archived && r.tried == 0 && r.group.Nodes > 0 && len(c.objects) > 0:
 		c.objects, r.inCold, r.heardAt = nil, false, 0 // the rest is probably still on the nodes
 	default:
@@ -87,23 +100,39 @@ func (r *Reader) read(o archive.Object, from, to uint64) {
 	read, log := &objectRead{object: o, to: to}, r.meta.ID
 	r.cold.reads = append(r.cold.reads, read)
 	r.group.Env.Go(func(ctx context.Context, s store.Store) {
-		read.records, read.err = o.Read(ctx, s, log, from, to)
+		read.blocks, read.err = o.Fetch(ctx, s, log, from, to)
 	}, func() { read.done = true })
 }
 
-func (r *Reader) readFailed(read *objectRead) {
+// startUnpacks goes on with the blocks that have been fetched, up to the first object that has not.
+func (r *Reader) startUnpacks() {
 	c := &r.cold
-	c.reads = nil
-	switch err := read.err; {
+	for len(c.unpacks) < r.group.Bounds.OrDefault().UnpackAhead && len(c.reads) > 0 && c.reads[0].done && c.reads[0].err == nil {
+		read := c.reads[0]
+		u, block := &unpack{of: read}, read.blocks[0]
+		c.unpacks, read.blocks = append(c.unpacks, u), read.blocks[1:]
+		if len(read.blocks) == 0 {
+			c.reads = slices.Delete(c.reads, 0, 1)
+		}
+		r.group.Env.Go(func(context.Context, store.Store) { u.records, u.err = block.Records() }, func() { u.done = true })
+	}
+}
+
+// readFailed drops all that was read ahead, and returns when to step again.
+func (r *Reader) readFailed(o archive.Object, err error) time.Duration {
+	c := &r.cold
+	c.reads, c.unpacks, c.err = nil, nil, nil
+	switch {
 	case errors.Is(err, metadata.ErrDamaged):
 		c.damaged = slices.DeleteFunc(c.damaged, func(d damagedObject) bool { return d.Through < r.next })
-		c.damaged = append(c.damaged, damagedObject{read.object, err})
+		c.damaged = append(c.damaged, damagedObject{o, err})
 	case metadata.Permanent(err):
 		r.Err = err
 	default: // an outage, or a trim since the listing
 		c.objects, c.err = nil, err
 		r.retryLater()
 	}
+	return r.group.Env.Now()
 }
 
 // retryLater starts the search for the next record over.

@@ -147,8 +147,8 @@ func (w *Worker) store(l *log, f *wire.Fragment, need diskwal.Need) storeResult 
 	e.presence = whole
 	w.writeRecord(l, s, f.LSN)
 	l.flush.noteRecord(f.LSN)
-	w.node.Records.Add(1)
-	w.node.RecordBytes.Add(uint64(f.Size))
+	w.uncounted.records++
+	w.uncounted.bytes += uint64(f.Size)
 	return stored
 }
 

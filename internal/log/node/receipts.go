@@ -51,7 +51,7 @@ func (w *Worker) acknowledge() {
 	durable, done := w.ring.Durable(), 0
 	for done < len(w.waiting) && w.waiting[done].batch <= durable {
 		first, end := &w.waiting[done], done+1
-		for limit := min(len(w.waiting), done+first.session.Room()/wire.MaxReceipt-2); end < limit; end++ {
+		for ; end < len(w.waiting); end++ {
 			if r := &w.waiting[end]; r.batch > durable || r.session != first.session || r.token != first.token {
 				break
 			}
@@ -67,17 +67,19 @@ func (w *Worker) acknowledge() {
 	}
 }
 
-// sendReceipts takes receipts of one session and token.
+// sendReceipts takes receipts of one session and token, and fills each packet with them.
 func (w *Worker) sendReceipts(receipts []receipt) {
-	l := receipts[0].log
+	l, s := receipts[0].log, receipts[0].session
 	ack := wire.Ack{Token: receipts[0].token, Disk: w.node.Disk, Mark: l.auth.mark, Watched: l.clients.subscribers > 0}
 	ack.Sealed, ack.Lists = !w.node.Legacy, !w.node.Legacy
 	if l.upTo.epoch >= l.auth.mark.Epoch {
 		ack.Archived = l.upTo.archived
 	}
-	w.msg = ack.Encode(w.msg[:0])
-	for i := range receipts {
-		w.msg = receipts[i].Encode(w.msg)
+	for len(receipts) > 0 {
+		w.msg = ack.Encode(w.msg[:0])
+		for ; len(receipts) > 0 && len(w.msg)+wire.MaxReceipt <= s.Room(); receipts = receipts[1:] {
+			w.msg = receipts[0].Encode(w.msg)
+		}
+		w.reply(s, w.msg)
 	}
-	w.reply(receipts[0].session, w.msg)
 }

@@ -85,6 +85,9 @@ func (s *segment) begin(h *wire.Header) *entry {
 		s.base = h.LSN
 	}
 	for s.end() <= h.LSN {
+		if n := len(s.entries); n == cap(s.entries) {
+			s.entries = slices.Grow(s.entries, n) // append would copy a large table five times as often
+		}
 		s.entries = append(s.entries, entry{})
 	}
 	for page := int(h.Offset) / s.pageSize; h.Size > 0 && page*s.pageSize < int(h.Offset+h.Size); page++ {

@@ -36,6 +36,9 @@ type Worker struct {
 	debts   []debt
 	leaving []*log
 
+	// An atomic add would wait for each record's copy to reach memory, so Step adds these to the node's counters.
+	uncounted struct{ records, bytes uint64 }
+
 	loads, uploads, uploadBytes int
 	tickAt, balanceAt           time.Duration
 	tickTail                    uint64 // the WAL's tail at the last tick
@@ -174,6 +177,11 @@ func (w *Worker) Written() {
 
 // Step does what is due, and returns when to call it again.
 func (w *Worker) Step() time.Duration {
+	if c := &w.uncounted; c.records > 0 {
+		w.node.Records.Add(c.records)
+		w.node.RecordBytes.Add(c.bytes)
+		c.records, c.bytes = 0, 0
+	}
 	w.acknowledge()
 	if len(w.leaving) > 0 || len(w.debts) > 0 {
 		w.finishMoves()

@@ -20,7 +20,7 @@ func randomBounds(rng *rand.Rand, nodes int) *bounds.Set {
 		{&b.Proven, nodes + 2, nodes + 4}, {&b.Unproven, nodes, nodes + 2}, {&b.Sessions, 8 * nodes, 12 * nodes},
 		{&b.Arriving, 1, 2}, {&b.Lookups, 1, 2}, {&b.HeldLoading, 1, 2}, {&b.HeldLeaving, 1, 3}, {&b.SmallLogBytes, 0, 3000},
 		{&b.FullBatchBytes, 100, 2000}, {&b.LeastChunkBytes, 50, 300}, {&b.MostChunkBytes, 300, 2000},
-		{&b.AheadBytes, 100, 4000}, {&b.ReadyBytes, 1, 2000}, {&b.ReadAhead, 1, 2}, {&b.ListAhead, 1, 3},
+		{&b.AheadBytes, 100, 4000}, {&b.ReadyBytes, 1, 2000}, {&b.ReadAhead, 1, 2}, {&b.UnpackAhead, 1, 2}, {&b.ListAhead, 1, 3},
 		{&b.BlockBytes, 1500, 4000}, {&b.WholeBytes, 0, 500}, {&b.FindPage, 1, 3}, {&b.ListPage, 1, 4},
 	} {
 		if rng.Float64() < share {
