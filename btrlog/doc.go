@@ -8,6 +8,8 @@
 // Calls that need the nodes keep trying until their context ends, and then fail with an error
 // that matches both [ErrUnavailable] and the context's. Calls that need only the store fail
 // with [ErrUnavailable] as soon as it does.
+//
+// Later releases keep the API of this module. As in Go itself, a struct may gain fields, so name them in literals.
 package btrlog
 
 import (

@@ -137,6 +137,35 @@ func TestDamageIsNamedAndSteppedAround(t *testing.T) {
 	}
 }
 
+func TestScanGivesTheBlocksBeforeADamagedOne(t *testing.T) {
+	t.Parallel()
+	ctx, cluster, log := start(t, func(c *lognode.Config) { c.Preallocate = 64 << 20 })
+	const size, perBlock, perSegment = 16 << 10, 64, 7 * 64
+	w := openWriter(ctx, t, log, &btrlog.WriterOptions{SegmentSize: perSegment * size})
+	write(ctx, t, w, 2*perSegment, size)
+	awaitArchived(ctx, t, log, 2*perSegment)
+	var damaged btrlog.LSN // the first record of the damaged block
+	for _, o := range objects(ctx, t, log) {
+		if o.Last == perSegment { // a node that was late may have cut the segment in two
+			data := ok(os.ReadFile(pathOf(cluster, o.Key))).in(t)
+			data[len(data)-9] ^= 1
+			check(t, os.WriteFile(pathOf(cluster, o.Key), data, 0o600))
+			damaged = max(damaged, o.Last-(o.Last-o.First)%perBlock)
+		}
+	}
+	s := log.ArchiveOnly().Scan(1, 2*perSegment)
+	defer func() { check(t, s.Close()) }()
+	for lsn := btrlog.LSN(1); lsn < damaged; lsn++ {
+		if r := ok(s.Next(ctx)).in(t); r.LSN != lsn {
+			t.Fatalf("the scan gave record %d, want %d", r.LSN, lsn)
+		}
+	}
+	_, err := s.Next(ctx)
+	if hole, _ := errors.AsType[*btrlog.RangeError](err); hole == nil || hole.First != damaged || hole.Last != perSegment {
+		t.Fatalf("got %v, want the hole from %d to %d", err, damaged, perSegment)
+	}
+}
+
 func TestTrimExpiresRecordsAndKeepsNotes(t *testing.T) {
 	t.Parallel()
 	ctx, _, log := start(t)

@@ -64,28 +64,26 @@ func askReplay(ctx context.Context, pg *pgconn.PgConn) (r replay, _ error) {
 
 func (r *replay) setProcess(pid string) {
 	r.pid, _ = strconv.ParseInt(pid, 10, 64)
-	r.activity = activityOf(pid)
+	r.activity = activityOf(int(r.pid))
 }
 
 // findStartup returns the ID of the process that replays, or "", for a server that cannot be asked yet.
 func (l *life) findStartup() string {
 	lock, _ := os.ReadFile(filepath.Join(l.server.DataDir(), "postmaster.pid"))
-	parent, _, _ := strings.Cut(string(lock), "\n")
-	children, _ := os.ReadFile(filepath.Join("/proc", parent, "task", parent, "children"))
-	for _, pid := range strings.Fields(string(children)) {
-		if title, _ := os.ReadFile("/proc/" + pid + "/cmdline"); strings.Contains(string(title), ": startup") {
-			return pid
+	first, _, _ := strings.Cut(string(lock), "\n")
+	parent, _ := strconv.Atoi(first)
+	for _, child := range strings.Fields(string(postmaster.ReadProc(parent, "task/"+first+"/children"))) {
+		if pid, _ := strconv.Atoi(child); strings.Contains(string(postmaster.ReadProc(pid, "cmdline")), ": startup") {
+			return child
 		}
 	}
 	return ""
 }
 
 // activityOf returns a process's counts of time used and of context switches.
-func activityOf(pid string) string {
-	stat, _ := os.ReadFile("/proc/" + pid + "/stat")
-	status, _ := os.ReadFile("/proc/" + pid + "/status")
-	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
-	_, switches, found := strings.Cut(string(status), "\nvoluntary_ctxt_switches:")
+func activityOf(pid int) string {
+	fields := postmaster.Stat(pid)
+	_, switches, found := strings.Cut(string(postmaster.ReadProc(pid, "status")), "\nvoluntary_ctxt_switches:")
 	if !found || len(fields) < 13 {
 		return ""
 	}

@@ -1,7 +1,6 @@
 package postmaster
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -143,11 +142,8 @@ func orphans(except int) (pids []int) {
 		if err != nil || pid == except {
 			continue
 		}
-		stat, _ := os.ReadFile(filepath.Join("/proc", entry.Name(), "stat"))
-		var state string
-		var parent, group, session int
-		_, err = fmt.Sscan(string(stat[bytes.LastIndexByte(stat, ')')+1:]), &state, &parent, &group, &session)
-		if err == nil && parent == os.Getpid() && session != own {
+		const parent, session = 1, 3
+		if stat := Stat(pid); len(stat) > session && stat[parent] == strconv.Itoa(os.Getpid()) && stat[session] != strconv.Itoa(own) {
 			pids = append(pids, pid)
 		}
 	}

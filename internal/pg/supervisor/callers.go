@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/pg/postmaster"
 	"github.com/btrlog/pgbtrlog/internal/pg/waldir"
 	"github.com/btrlog/pgbtrlog/internal/sys/seccomp"
 )
@@ -110,13 +111,8 @@ func (c *callers) isInDir(call seccomp.Call, name string) (bool, error) {
 	return ours.Dev == theirs.Dev && ours.Ino == theirs.Ino, nil
 }
 
-func readProc(pid int, name string) []byte {
-	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, name)) // nothing is no evidence
-	return text
-}
-
 func (c *callers) isOtherProgram(pid int) bool {
-	theirs, ours := readProc(pid, "comm"), readProc(c.server, "comm")
+	theirs, ours := postmaster.ReadProc(pid, "comm"), postmaster.ReadProc(c.server, "comm")
 	return len(theirs) > 0 && len(ours) > 0 && !bytes.Equal(theirs, ours)
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/btrlog/pgbtrlog/internal/pg/pgwal"
+	"github.com/btrlog/pgbtrlog/internal/pg/postmaster"
 	"github.com/btrlog/pgbtrlog/internal/sys/seccomp"
 )
 
@@ -98,7 +99,7 @@ func (g *gate) receive(ctx context.Context) error {
 		return g.listener.Continue(call)
 	case g.primary == nil:
 		// A caller without a title has died, and its call must not pass for a promotion.
-		if title := readProc(call.Pid, "cmdline"); len(title) == 0 {
+		if title := postmaster.ReadProc(call.Pid, "cmdline"); len(title) == 0 {
 			return g.listener.Answer(call, unix.EIO)
 		} else if isReceiver(title) || g.isOtherProgram(call.Pid) {
 			return g.listener.Continue(call)

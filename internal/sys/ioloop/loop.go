@@ -100,3 +100,24 @@ func (w *diskWrite) advance(result int) (done bool, err error) {
 	*w = diskWrite{}
 	return true, err
 }
+
+// port is what the drivers share. Both send with plain calls, since a send never waits.
+type port struct {
+	udp
+	*waker
+	out    sendQueue
+	closed bool
+}
+
+func (l *port) Send(to netip.AddrPort, p []byte) {
+	if !l.out.fits(p) {
+		l.Flush()
+	}
+	l.out.add(l.udp, to, p)
+}
+
+func (l *port) Flush() {
+	if !l.closed {
+		l.out.send(l.fd)
+	}
+}

@@ -13,13 +13,10 @@ import (
 // portableLoop uses only calls that every sandbox allows. While it writes, packets wait in the socket and
 // so form the next batch.
 type portableLoop struct {
-	udp
-	*waker
-	out    sendQueue
-	in     receiveBatch
-	write  diskWrite
-	hold   hold
-	closed bool
+	port
+	in    receiveBatch
+	write diskWrite
+	hold  hold
 }
 
 func listenPortable(addr netip.AddrPort) (Loop, error) {
@@ -27,25 +24,12 @@ func listenPortable(addr netip.AddrPort) (Loop, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &portableLoop{udp: u, waker: w}, nil
+	return &portableLoop{port: port{udp: u, waker: w}}, nil
 }
 
 func (l *portableLoop) Driver() string { return driverPortable }
 
-func (l *portableLoop) Send(to netip.AddrPort, p []byte) {
-	if !l.out.fits(p) {
-		l.Flush()
-	}
-	l.out.add(l.udp, to, p)
-}
-
 func (l *portableLoop) Write(f *os.File, p []byte, off int64) { l.write.start(f, p, off) }
-
-func (l *portableLoop) Flush() {
-	if !l.closed {
-		l.out.send(l.fd)
-	}
-}
 
 func (l *portableLoop) Wait(timeout time.Duration, h Handler) error {
 	if l.closed {

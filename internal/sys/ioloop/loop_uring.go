@@ -26,13 +26,11 @@ const (
 	receiveBuffers = 64 // bounds the datagrams or trains of one Wait
 )
 
-// uringLoop goes on receiving while it writes. It sends as the portable driver does, since a send never waits.
+// uringLoop goes on receiving while it writes.
 type uringLoop struct {
-	udp
-	*waker
+	port
 	ring    *uring.Ring
 	buffers *uring.Buffers
-	out     sendQueue
 	write   diskWrite
 	hold    hold
 
@@ -69,13 +67,6 @@ func listenUring(addr netip.AddrPort) (_ Loop, err error) {
 
 func (l *uringLoop) Driver() string { return driverUring }
 
-func (l *uringLoop) Send(to netip.AddrPort, p []byte) {
-	if !l.out.fits(p) {
-		l.Flush()
-	}
-	l.out.add(l.udp, to, p)
-}
-
 func (l *uringLoop) Write(f *os.File, p []byte, off int64) {
 	l.write.start(f, p, off)
 	l.queueWrite()
@@ -85,14 +76,8 @@ func (l *uringLoop) queueWrite() {
 	l.ring.Write(tagWrite, int(l.write.f.Fd()), l.write.p, l.write.off)
 }
 
-func (l *uringLoop) Flush() {
-	if l.ring != nil {
-		l.out.send(l.fd)
-	}
-}
-
 func (l *uringLoop) Wait(timeout time.Duration, h Handler) error {
-	if l.ring == nil {
+	if l.closed {
 		return net.ErrClosed
 	}
 	if !l.receiving {
@@ -132,10 +117,11 @@ func (l *uringLoop) deliver(h Handler) (err error) {
 }
 
 func (l *uringLoop) Close() error {
-	if l.ring == nil {
+	if l.closed {
 		return nil
 	}
 	l.Flush()
+	l.closed = true
 	var last lastWrite
 	var err error
 	for err == nil && (l.receiving || l.write.f != nil) {
@@ -146,7 +132,6 @@ func (l *uringLoop) Close() error {
 		_ = l.deliver(&last) // only receiving can fail there
 	}
 	err = errors.Join(err, last.err, l.ring.Close(), unix.Close(l.fd), l.close())
-	l.ring = nil
 	runtime.UnlockOSThread()
 	return err
 }
