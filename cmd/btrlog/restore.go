@@ -51,7 +51,9 @@ exits 2, and PostgreSQL would take that for the end of the WAL too.`,
 			request.CacheSize, request.Logger = int64(cacheSize), slog.Default()
 			request.Source = t.store + " " + t.log
 			if os.Getenv(express.ReadAheadVariable) != "" {
-				debug.SetGCPercent(200) // its heap is only a few blocks, so it would collect all the time
+				// With WAL that compresses well its heap is small, and it would collect all the time.
+				debug.SetGCPercent(200)
+				debug.SetMemoryLimit(160 << 20)
 				// Always status 0: a postmaster that is process 1 adopts this one, and takes a failure for a crash.
 				_ = restore.ReadAhead(cmd.Context(), request, os.NewFile(3, "cache"))
 				return nil

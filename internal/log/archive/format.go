@@ -125,7 +125,7 @@ func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, erro
 	p = append(append(p, index...), lastHead...)
 	binary.LittleEndian.PutUint32(p[fixedSize-4:], uint32(len(p)+4))
 	p = binary.LittleEndian.AppendUint32(p, wire.Checksum(0, p))
-	if len(p) > maxHeader {
+	if count > maxBlocks {
 		return nil, fmt.Errorf("records %d to %d make %d blocks, too many for an object", o.First, o.Last, count)
 	}
 	object = object[maxHeader-len(p):]

@@ -41,7 +41,8 @@ type Set struct {
 
 	// A writer.
 	FullBatchBytes int // enough to send even though the pipeline is full
-	// In flight to one node. It starts within the socket buffer that Linux grants by default.
+	// In flight to one node. It starts within the socket buffer that Linux grants by default,
+	// and three of the largest about fill the one that the writer asks for.
 	Window Adaptive
 	// The blocks of memory into which records are copied.
 	LeastChunkBytes, MostChunkBytes int
@@ -71,7 +72,7 @@ var Default = &Set{
 	Loads: 64, Uploads: 32, UploadBytes: 64 << 20, Holes: 32, HoleWidth: 4096,
 	Proven: 256, Unproven: 64, Sessions: 1 << 16, Arriving: 64, Lookups: 200,
 	HeldLoading: 8, HeldLeaving: 256, SmallLogBytes: 1 << 20,
-	FullBatchBytes: 32 << 10, Window: Adaptive{16 << 10, 128 << 10, 4 << 20}, LeastChunkBytes: 4 << 10, MostChunkBytes: 1 << 20,
+	FullBatchBytes: 32 << 10, Window: Adaptive{16 << 10, 128 << 10, 3 << 20}, LeastChunkBytes: 4 << 10, MostChunkBytes: 1 << 20,
 	Budget: Adaptive{16 << 10, 128 << 10, 1 << 20}, AheadBytes: 3 * wire.MaxRecord, ReadyBytes: 4 << 20, ReadAhead: 4, UnpackAhead: 4, ListAhead: 64,
 	BlockBytes: 1 << 20, WholeBytes: 256 << 10, FindPage: 16, ListPage: 1000,
 }

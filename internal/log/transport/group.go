@@ -45,8 +45,9 @@ const (
 	// upgradeEvery is how often a link on a fall-back path tries for a better one.
 	upgradeEvery = 5 * time.Second
 	// A path that is doubted again within doubtAgain of a Welcome carries Hellos and loses bursts, as where a card,
-	// a tunnel or a firewall mishandles offload. The link then takes the next path down, first small packets, which
-	// are never offloaded, and then TCP. It stays there from leastShun to mostShun, longer each time.
+	// a tunnel or a firewall mishandles offload. The link then takes the next path down: first small packets, sent one
+	// by one, and then TCP. It tries the best path again after leastShun, and twice as late each time that fails, up
+	// to mostShun. A path that has lasted for mostShun starts afresh.
 	doubtAgain = 5 * time.Second
 	leastShun  = time.Minute
 	mostShun   = time.Hour
@@ -75,8 +76,9 @@ type peer struct {
 	unanswered time.Duration // when the oldest request since the last reply left; 0 if none
 	upgradeAt  time.Duration
 	pingAt     time.Duration
-	clearedAt  time.Duration // when a Welcome answered a doubt; 0 if the session began otherwise
+	clearedAt  time.Duration // when a Welcome answered a doubt or ended a fall-back; 0 if the session began otherwise
 	shunFor    time.Duration
+	shunUntil  time.Duration
 	version    byte // set if the node says that it speaks another
 
 	// The handshake, under way while started is not zero. It accepts any Welcome that beats toBeat.
@@ -318,13 +320,21 @@ func (g *Group) welcome(slot int, tcp bool, packet []byte) bool {
 }
 
 func (p *peer) endHandshake(now time.Duration) {
-	p.upgradeAt, p.clearedAt = now+upgradeEvery, 0
-	if p.doubted {
+	p.upgradeAt = now + upgradeEvery
+	if p.doubted || now < p.shunUntil+leastShun && p.shunFor != 0 {
 		p.clearedAt = now
+	} else if p.started != 0 { // or else this is a better Welcome in a handshake that has had one
+		p.clearedAt = 0
 	}
 	if p.path == p.instead {
-		p.shunFor = min(max(2*p.shunFor, leastShun), mostShun)
-		p.upgradeAt = now + p.shunFor
+		if now > p.shunUntil+mostShun {
+			p.shunFor = 0
+		}
+		if now >= p.shunUntil { // two steps down are one failure
+			p.shunFor = min(max(2*p.shunFor, leastShun), mostShun)
+		}
+		p.shunUntil = now + p.shunFor
+		p.upgradeAt = p.shunUntil
 	}
 	p.started, p.unanswered, p.version, p.doubted, p.instead = 0, 0, 0, false, noPath
 }
