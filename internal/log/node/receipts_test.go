@@ -39,3 +39,28 @@ func TestReceiptsFillTheirPacketsAndKeepTheirOrder(t *testing.T) {
 		t.Errorf("%d receipts came", next-1)
 	}
 }
+
+// A writer that reopens its log keeps its sessions, and must count only what was stored under its new token.
+func TestReceiptsOfTwoTokensShareNoAck(t *testing.T) {
+	r := newStoredLog(t).newRig()
+	g := r.connect(transport.Writer)
+	h := wire.Header{Epoch: 2, LSN: 2, Segment: 2}
+	reopened := wire.AppendFragmentHeader((&wire.Append{Token: 2, Packet: 2}).Encode(nil), &h, 0, 0)
+	for _, msg := range [][]byte{appendOf(1, "x"), reopened} {
+		r.Packet(clientAddr, g.Connect(0).Seal(nil, 0, msg))
+	}
+	r.Step()
+	tokens := map[uint64]uint64{} // by packet
+	for _, p := range r.world.sent {
+		e, _ := g.Receive(clientAddr, p)
+		var ack wire.Ack
+		if kind, d := wire.Split(e.Message); kind == wire.TypeAck && ack.Decode(&d) {
+			for receipt := (wire.Receipt{}); receipt.Decode(&d); {
+				tokens[receipt.Packet] = ack.Token
+			}
+		}
+	}
+	if tokens[1] != 1 || tokens[2] != 2 {
+		t.Errorf("the packets were acknowledged under the tokens %v", tokens)
+	}
+}
