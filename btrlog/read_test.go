@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -232,8 +233,12 @@ func TestSalvageGivesUpWhatOnlyLostNodesHad(t *testing.T) {
 	archive := pathOf(cluster, "logs/log/archive")
 	check(t, os.WriteFile(archive, nil, 0o600))
 	w := openWriter(ctx, t, log, nil)
+	testbed.Eventually(t, "every node is a member", func() bool {
+		return !slices.ContainsFunc(ok(log.Status(ctx)).in(t).Nodes, func(n btrlog.NodeStatus) bool { return !n.Member })
+	})
+	cluster.Stop(1) // only an acknowledgement shows that the first node has a record on its disk
 	write(ctx, t, w, 3, 10)
-	testbed.Eventually(t, "the first node has all", func() bool { return cluster.Nodes[0].Stats().Records == 3 })
+	cluster.Start(1)
 	cluster.Stop(0)
 	write(ctx, t, w, 2, 99)
 	abandon(w)
