@@ -79,6 +79,7 @@ type node struct {
 	t      fataler
 	disk   memoryDisk
 	random *rand.ChaCha8
+	rings  int
 	wal    *WAL
 
 	next     uint64
@@ -93,7 +94,7 @@ type written struct {
 }
 
 func newNode(t fataler) *node {
-	n := &node{t: t, disk: memoryDisk{files: map[int][]byte{}}, random: rand.NewChaCha8([32]byte{})}
+	n := &node{t: t, disk: memoryDisk{files: map[int][]byte{}}, random: rand.NewChaCha8([32]byte{}), rings: 1}
 	n.restart()
 	return n
 }
@@ -104,13 +105,17 @@ func (n *node) Record(_ int, _ uint64, _ wire.LogID, f *wire.Fragment) {
 
 func (n *node) State(_ int, _ uint64, s *State) { n.states = append(n.states, *s) }
 
-func (n *node) open() (err error) {
+func (n *node) open() error {
 	n.replayed, n.states = map[uint64][]byte{}, nil
+	return n.openTo(n)
+}
+
+func (n *node) openTo(to Replayer) (err error) {
 	size := 12 * int64(small.FileSize)
 	n.wal, err = Open(&n.disk, Options{
-		Rings: 1, Geometry: small, Preallocate: size, MaxBytes: size, Random: func(p []byte) { _, _ = n.random.Read(p) },
+		Rings: n.rings, Geometry: small, Preallocate: size, MaxBytes: size, Random: func(p []byte) { _, _ = n.random.Read(p) },
 		OpenEpochs: func() (map[string]uint64, error) { return map[string]uint64{"open": 7}, nil },
-	}, n)
+	}, to)
 	return err
 }
 
@@ -320,7 +325,7 @@ func FuzzBatch(f *testing.F) {
 			t.Fatal("there is no room")
 		}
 		n.sync()
-		if n.restart(); !bytes.Contains(n.replayed[n.next], []byte("next")) && seq < wire.MaxLSN-1 {
+		if n.restart(); !bytes.Contains(n.replayed[n.next], []byte("next")) && seq < wire.MaxLSN/2 {
 			t.Errorf("a record that was written afterwards is lost; %q", n.wal.Loss)
 		}
 	})

@@ -34,11 +34,19 @@ type manifest struct {
 // Exactly those gaps are excused: the node may since have vouched for any batch that was intact.
 type ringCheck struct {
 	Tail uint64      `json:"tail,omitempty"`
-	Gaps [][2]uint64 `json:"gaps,omitempty"` // from the first missing batch up to the next intact one
+	Gaps [][2]uint64 `json:"gaps,omitempty"` // from the first missing batch up to the next intact one, or the first after the skip
 }
 
-func (c ringCheck) excuses(gap [2]uint64) bool {
+func (c *ringCheck) excuses(gap [2]uint64) bool {
 	return slices.ContainsFunc(c.Gaps, func(g [2]uint64) bool { return g[0] <= gap[0] && gap[1] <= g[1] })
+}
+
+// skipFrom returns the last number of the gap that follows a batch, or else that batch's own.
+func (c *ringCheck) skipFrom(seq uint64) uint64 {
+	if i := slices.IndexFunc(c.Gaps, func(g [2]uint64) bool { return g[0] == seq+1 }); i >= 0 {
+		return c.Gaps[i][1] - 1
+	}
+	return seq
 }
 
 func checksumLine(line []byte) []byte {

@@ -185,6 +185,9 @@ func (o *opener) adoptFiles() error {
 func (o *opener) settleID(checks []ringCheck) (err error) {
 	switch {
 	case o.Loss != "" || !o.hadManifest:
+		if o.Loss != "" {
+			o.skipLostNumbers(checks)
+		}
 		o.m.Disk, o.m.Rings, o.m.Doubted, o.m.Disowned = wire.DiskID(o.random()), checks, nil, ""
 	case o.m.Format == 1:
 		for ring, check := range checks {
@@ -199,6 +202,20 @@ func (o *opener) settleID(checks []ringCheck) (err error) {
 	}
 	o.m.Format = format
 	return o.disk.WriteManifest(o.m.encode())
+}
+
+// skipLostNumbers makes every ring go on far above any batch that the disk may have had.
+// Otherwise an old copy of a file could bring back lost batches that pass for the newest.
+func (o *opener) skipLostNumbers(checks []ringCheck) {
+	const unwitnessed = 1 << 32 // days of writing, and the manifest follows within seconds
+	var last uint64
+	for ring, check := range checks {
+		last = max(last, check.Tail+unwitnessed, o.m.Rings[ring].Tail+unwitnessed)
+	}
+	for ring, check := range checks {
+		checks[ring] = ringCheck{last, append(check.Gaps, [2]uint64{check.Tail + 1, last + 1})}
+		o.WAL.Rings[ring].resumeAt(last)
+	}
 }
 
 // reseal seals every sector as it is, but for those of needed batches of format 1. So damage costs
@@ -223,18 +240,30 @@ func (o *opener) reseal() error {
 	return o.disk.WriteManifest(o.m.encode())
 }
 
+// claimFiles counts how often the rings need each file. A ring that has lost its last batches has also lost its word that
+// older files are free, so it may need one that has been reused since. Nobody writes to such a file while it is shared.
+func (o *opener) claimFiles() map[int]int {
+	claims := map[int]int{}
+	for _, r := range o.WAL.Rings {
+		for _, f := range r.used {
+			claims[f.n]++
+		}
+	}
+	for _, r := range o.WAL.Rings {
+		if n := len(r.used); n > 0 && claims[r.used[n-1].n] > 1 {
+			r.offset = r.geo.FileSize
+		}
+	}
+	return claims
+}
+
 func (o *opener) fillPool() error {
 	p := o.Pool
 	p.manifest, p.plain = o.m, o.m.Plain
-	inUse := make([]bool, p.files)
-	for _, r := range o.WAL.Rings {
-		for _, f := range r.used {
-			inUse[f.n] = true
-		}
-	}
+	p.claims = o.claimFiles()
 	p.mu.Lock()
-	for n, used := range inUse {
-		if !used {
+	for n := range p.files {
+		if p.claims[n] == 0 {
 			p.free = append(p.free, n)
 		}
 	}

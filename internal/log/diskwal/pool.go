@@ -23,6 +23,7 @@ type Pool struct {
 
 	mu       sync.Mutex
 	free     []int
+	claims   map[int]int // above one, how many times a file must be given up before it is free
 	plain    map[int]int // as in the manifest
 	unsealed []int       // free, but of format 1, so that Grow must seal them first
 	files    int
@@ -72,6 +73,10 @@ func (p *Pool) take(n int, need Need) []int {
 func (p *Pool) give(file int) {
 	p.mu.Lock()
 	defer p.unlock()
+	if p.claims[file] > 1 {
+		p.claims[file]--
+		return
+	}
 	if p.plain[file] != 0 {
 		p.unsealed = append(p.unsealed, file)
 	} else {

@@ -84,11 +84,9 @@ func (o *opener) replay(index int, batches []found, to Replayer) (ringCheck, err
 	if len(batches) > 0 {
 		last := batches[len(batches)-1]
 		r.tail, r.keep, r.unproven = last.seq, last.keep, last.size > headerSize
-		r.offset = last.offset + last.length(r.geo)
 	}
-	r.setDurable(r.tail)
 	before, now := o.m.Rings[index], ringCheck{Tail: r.tail}
-	if now.Tail < before.Tail {
+	if r.resumeAt(before.skipFrom(now.Tail)); r.tail < before.Tail {
 		o.lose("ring %d ends at batch %d, but once reached batch %d", index, now.Tail, before.Tail)
 	}
 	gap := func(from, to uint64) {
@@ -114,12 +112,14 @@ func (o *opener) replay(index int, batches []found, to Replayer) (ringCheck, err
 		}
 		if again, p, ok := o.parse(b.offset, o.m.Salt, b.plain); !ok || again != b || !replayBatch(b.header, p, to) {
 			gap(b.seq, next)
+		} else if before.excuses([2]uint64{b.seq, next}) { // so that it could go again unnoticed
+			o.lose("batch %d of ring %d was missing and is back, so a file is an old copy", b.seq, index)
 		}
-		if n := len(r.used); n == 0 || r.used[n-1].n != b.file {
+		if n := len(r.used); n == 0 || r.used[n-1].n != b.file || b.offset < r.offset {
 			r.used = append(r.used, usedFile{n: b.file})
 		}
-		r.used[len(r.used)-1].last = b.seq
 		end := b.offset + b.length(r.geo)
+		r.used[len(r.used)-1].last, r.offset = b.seq, end
 		if b.plain {
 			o.plain[b.file] = max(o.plain[b.file], end)
 		}

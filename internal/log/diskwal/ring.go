@@ -83,6 +83,12 @@ func (r *Ring) setDurable(seq uint64) {
 	r.pool.durable[r.index].Store(seq)
 }
 
+// resumeAt numbers the next batch after seq. It is for a ring that has not been used since the start.
+func (r *Ring) resumeAt(seq uint64) {
+	r.tail = seq
+	r.setDurable(seq)
+}
+
 func (r *Ring) room() int {
 	n := len(r.spare) * r.geo.FileSize
 	if len(r.used) > 0 {
