@@ -119,6 +119,20 @@ func TestLargestBlockComesBack(t *testing.T) {
 	}
 }
 
+func TestObjectHasFewEnoughBlocksHoweverSmallTheyShouldBe(t *testing.T) {
+	for _, size := range []int{0, 1, 127, 128, 3000} {
+		r := makeRecords(slices.Repeat([]int{size}, 3*maxBlocks+1)...)
+		o := Object{First: 1, Last: uint64(len(r)), Segment: 1, Epoch: 1}
+		data, err := encode(testLog.ID, &o, r, 1)
+		if err != nil {
+			t.Fatalf("records of %d bytes: %v", size, err)
+		}
+		if got, err := verify(o, data); err != nil || !equal(got, r) {
+			t.Errorf("records of %d bytes do not come back: %v", size, err)
+		}
+	}
+}
+
 func TestNoDamageChangesARecord(t *testing.T) {
 	r := makeRecords(40, 0, 200, 3)
 	o, data := build(r)
@@ -129,7 +143,7 @@ func TestNoDamageChangesARecord(t *testing.T) {
 		for bit := range 8 {
 			p := bytes.Clone(data)
 			p[i] ^= 1 << bit
-			// Read has only the checksums, and not the hash. zstd has a few bits that mean nothing.
+			// A read has only the checksums, and not the hash. zstd has a few bits that mean nothing.
 			got, err := read(o, &oneObject{data: p}, o.First, o.Last)
 			if err == nil && !equal(got, r) || err != nil && (!errors.Is(err, metadata.ErrDamaged) || !strings.Contains(err.Error(), o.Key)) {
 				t.Fatalf("bit %d of byte %d: %v", bit, i, err)

@@ -89,6 +89,8 @@ func encode(log wire.LogID, o *Object, src Source, blockBytes int) ([]byte, erro
 	for lsn := o.First; lsn <= o.Last; lsn++ {
 		left += src.Size(lsn)
 	}
+	// Only a small blockBytes is ever raised: the largest segment fits with blocks of blockSize.
+	blockBytes = max(blockBytes, (left+int(o.Last-o.First+1)*binary.MaxVarintLen32)/maxBlocks+1)
 	var index, lastHead []byte
 	hash, count := sha256.New(), 0
 	for first := o.First; first <= o.Last; count++ {
