@@ -53,7 +53,7 @@ exits 2, and PostgreSQL would take that for the end of the WAL too.`,
 			if os.Getenv(express.ReadAheadVariable) != "" {
 				// With WAL that compresses well its heap is small, and it would collect all the time.
 				debug.SetGCPercent(200)
-				debug.SetMemoryLimit(160 << 20)
+				limitHeap(readAheadHeap)
 				// Always status 0: a postmaster that is process 1 adopts this one, and takes a failure for a crash.
 				_ = restore.ReadAhead(cmd.Context(), request, os.NewFile(3, "cache"))
 				return nil

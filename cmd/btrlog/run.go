@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -19,9 +18,6 @@ import (
 )
 
 func init() { register(groupPostgres, newRunCommand) }
-
-// supervisorHeap is when the collector works harder, so that a start that fetches much WAL leaves the memory to the server.
-const supervisorHeap = 80 << 20
 
 func newRunCommand() *cobra.Command {
 	var t target
@@ -110,9 +106,7 @@ func dataDirectory(flag string) (string, error) {
 func supervise(ctx context.Context, options supervisor.Options, t *target, metrics *monitor.Server, backups *scheduled, hosts *hosted) error {
 	// The signals are the server's, and each has a meaning of its own.
 	ctx = context.WithoutCancel(ctx)
-	if os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(supervisorHeap)
-	}
+	limitHeap(supervisorHeap)
 	signals := make(chan os.Signal, 4*len(supervisor.Signals))
 	signal.Notify(signals, supervisor.Signals...)
 	if hosts.enabled {
