@@ -71,7 +71,7 @@ func (r *Reader) stepCold() time.Duration {
 	r.startUnpacks()
 	from := r.next
 	if n := len(c.reads); n > 0 {
-		if read := c.reads[0]; len(c.unpacks) == 0 && read.done {
+		if read := c.reads[0]; len(c.unpacks) == 0 && read.done && read.err != nil {
 			return r.readFailed(read.object, read.err)
 		}
 		from = c.reads[n-1].to + 1

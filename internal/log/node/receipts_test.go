@@ -7,6 +7,27 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/log/wire"
 )
 
+// sentAck is an Ack as the writer sees it.
+type sentAck struct {
+	wire.Ack
+	size     int // of its packet
+	receipts []wire.Receipt
+}
+
+func (r *rig) acks(g *transport.Group) (acks []sentAck) {
+	for _, p := range r.world.sent {
+		ack := sentAck{size: len(p)}
+		e, _ := g.Receive(clientAddr, p)
+		if kind, d := wire.Split(e.Message); kind == wire.TypeAck && ack.Decode(&d) {
+			for receipt := (wire.Receipt{}); receipt.Decode(&d); {
+				ack.receipts = append(ack.receipts, receipt)
+			}
+			acks = append(acks, ack)
+		}
+	}
+	return acks
+}
+
 func TestReceiptsFillTheirPacketsAndKeepTheirOrder(t *testing.T) {
 	r := newStoredLog(t).newRig()
 	g := r.connect(transport.Writer)
@@ -19,20 +40,15 @@ func TestReceiptsFillTheirPacketsAndKeepTheirOrder(t *testing.T) {
 		t.Errorf("the node counts %d records", counted)
 	}
 	next := uint64(1)
-	for _, p := range r.world.sent {
-		size := len(p)
-		e, _ := g.Receive(clientAddr, p)
-		kind, d := wire.Split(e.Message)
-		if kind != wire.TypeAck || !new(wire.Ack).Decode(&d) {
-			continue
-		}
-		for receipt := (wire.Receipt{}); receipt.Decode(&d); next++ {
+	for _, ack := range r.acks(g) {
+		for _, receipt := range ack.receipts {
 			if receipt.Packet != next || receipt.Durable != (wire.Range{From: next, To: next + 1}) {
 				t.Fatalf("receipt %d is %+v", next, receipt)
 			}
+			next++
 		}
-		if size > transport.MinPacket || next <= records && size <= transport.MinPacket-wire.MaxReceipt {
-			t.Errorf("the packet before receipt %d has %d bytes", next, size)
+		if ack.size > transport.MinPacket || next <= records && ack.size <= transport.MinPacket-wire.MaxReceipt {
+			t.Errorf("the packet before receipt %d has %d bytes", next, ack.size)
 		}
 	}
 	if next != records+1 {
@@ -51,13 +67,9 @@ func TestReceiptsOfTwoTokensShareNoAck(t *testing.T) {
 	}
 	r.Step()
 	tokens := map[uint64]uint64{} // by packet
-	for _, p := range r.world.sent {
-		e, _ := g.Receive(clientAddr, p)
-		var ack wire.Ack
-		if kind, d := wire.Split(e.Message); kind == wire.TypeAck && ack.Decode(&d) {
-			for receipt := (wire.Receipt{}); receipt.Decode(&d); {
-				tokens[receipt.Packet] = ack.Token
-			}
+	for _, ack := range r.acks(g) {
+		for _, receipt := range ack.receipts {
+			tokens[receipt.Packet] = ack.Token
 		}
 	}
 	if tokens[1] != 1 || tokens[2] != 2 {
