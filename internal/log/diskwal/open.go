@@ -15,7 +15,11 @@ import (
 	"github.com/btrlog/pgbtrlog/internal/sys/ioloop"
 )
 
-const maxFiles = 1 << 16
+const (
+	maxFiles = 1 << 16
+	// unwitnessed is more batches than a ring is ever ahead of its manifest, which follows within seconds. It is days of writing.
+	unwitnessed = 1 << 32
+)
 
 // Disk is the files of one node. Every call that changes them returns once the change is durable.
 type Disk interface {
@@ -91,7 +95,8 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 		return nil, err
 	}
 	rings := max(o.Options.Rings, len(batches), len(o.m.Rings))
-	o.m.Rings = append(o.m.Rings, make([]ringCheck, rings-len(o.m.Rings))...)
+	added := rings - len(o.m.Rings)
+	o.m.Rings = append(o.m.Rings, make([]ringCheck, added)...)
 	batches = append(batches, make([][]found, rings-len(batches))...)
 	o.Pool = &Pool{disk: disk, salt: o.m.Salt, fileSize: o.m.Geometry.FileSize, files: o.m.Files, durable: make([]atomic.Uint64, rings)}
 	o.Pool.limit = max(o.m.Files, int(min(o.MaxBytes/int64(o.m.Geometry.FileSize), maxFiles)))
@@ -103,7 +108,7 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 		}
 	}
 	// The new ID must be durable before a repair hides the damage.
-	if err := o.settleID(checks); err != nil {
+	if err := o.settleID(checks, added > 0); err != nil {
 		return nil, err
 	}
 	if err := o.reseal(); err != nil {
@@ -181,12 +186,12 @@ func (o *opener) adoptFiles() error {
 	return nil
 }
 
-// settleID stores the ID under which the disk goes on, and its format.
-func (o *opener) settleID(checks []ringCheck) (err error) {
+// settleID stores the ID under which the disk goes on, its format, and which rings may write.
+func (o *opener) settleID(checks []ringCheck, moreRings bool) (err error) {
 	switch {
 	case o.Loss != "" || !o.hadManifest:
 		if o.Loss != "" {
-			o.skipLostNumbers(checks)
+			err = o.skipLostNumbers(checks)
 		}
 		o.m.Disk, o.m.Rings, o.m.Doubted, o.m.Disowned = wire.DiskID(o.random()), checks, nil, ""
 	case o.m.Format == 1:
@@ -194,7 +199,7 @@ func (o *opener) settleID(checks []ringCheck) (err error) {
 			o.m.Rings[ring].Tail = check.Tail
 		}
 		o.m.Doubted, err = o.OpenEpochs()
-	default:
+	case !moreRings:
 		return nil
 	}
 	if err != nil {
@@ -204,18 +209,23 @@ func (o *opener) settleID(checks []ringCheck) (err error) {
 	return o.disk.WriteManifest(o.m.encode())
 }
 
-// skipLostNumbers makes every ring go on far above any batch that the disk may have had.
+// skipLostNumbers makes every ring go on far from any batch that the disk may have had.
 // Otherwise an old copy of a file could bring back lost batches that pass for the newest.
-func (o *opener) skipLostNumbers(checks []ringCheck) {
-	const unwitnessed = 1 << 32 // days of writing, and the manifest follows within seconds
+// The distance is random, since an earlier skip may have been lost with the manifest and all that followed it.
+func (o *opener) skipLostNumbers(checks []ringCheck) error {
 	var last uint64
 	for ring, check := range checks {
-		last = max(last, check.Tail+unwitnessed, o.m.Rings[ring].Tail+unwitnessed)
+		last = max(last, check.Tail, o.m.Rings[ring].Tail)
+	}
+	last += unwitnessed + o.random()%(unwitnessed<<12)
+	if last > wire.MaxLSN/2/uint64(len(checks)) { // Progress must fit the wire; it takes thousands of losses
+		return metadata.Errorf(metadata.ErrConfig, "the directory has been damaged too often, and now %s: replace its disk", o.Loss)
 	}
 	for ring, check := range checks {
 		checks[ring] = ringCheck{last, append(check.Gaps, [2]uint64{check.Tail + 1, last + 1})}
 		o.WAL.Rings[ring].resumeAt(last)
 	}
+	return nil
 }
 
 // reseal seals every sector as it is, but for those of needed batches of format 1. So damage costs

@@ -126,6 +126,17 @@ func TestUpgradeKeepsEveryRecordAndTheIDWhereverItCrashes(t *testing.T) {
 	}
 }
 
+func TestUpgradeKeepsTheIDHoweverMuchTheDiskHasWritten(t *testing.T) {
+	n := format1Node(t)
+	const seq = 2 * unwitnessed
+	header{salt: 99, seq: seq, keep: seq}.seal(n.disk.files[11][:headerSize])
+	for range 2 {
+		if n.restart(); n.wal.Disk != 77 || n.ring().Tail() != seq {
+			t.Fatalf("the ring is at batch %d; %q", n.ring().Tail(), n.wal.Loss)
+		}
+	}
+}
+
 func TestUpgradedDiskNoticesDamageToItsLastOldAndFirstNewBatch(t *testing.T) {
 	for _, appendFirst := range []bool{false, true} {
 		n := format1Node(t)

@@ -88,6 +88,8 @@ func (o *opener) replay(index int, batches []found, to Replayer) (ringCheck, err
 	before, now := o.m.Rings[index], ringCheck{Tail: r.tail}
 	if r.resumeAt(before.skipFrom(now.Tail)); r.tail < before.Tail {
 		o.lose("ring %d ends at batch %d, but once reached batch %d", index, now.Tail, before.Tail)
+	} else if o.m.Format > 1 && r.tail > before.Tail+unwitnessed { // format 1 did not follow its rings
+		o.lose("ring %d is at batch %d, far beyond the manifest's %d, so a file is an old copy", index, r.tail, before.Tail)
 	}
 	gap := func(from, to uint64) {
 		now.Gaps = append(now.Gaps, [2]uint64{from, to})

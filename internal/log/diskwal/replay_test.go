@@ -130,7 +130,6 @@ func (w *workers) endure() {
 		case 3:
 			w.disk.manifest = nil
 			w.restart(false)
-			old = w.disk.clone() // nothing says any more which numbers earlier copies may have
 		case 4, 5, 6:
 			w.restart(true)
 		}
@@ -197,5 +196,65 @@ func TestBatchThatComesBackCostsTheID(t *testing.T) {
 	id := w.wal.Disk
 	if w.putBack(1, old); w.wal.Disk == id || !strings.Contains(w.wal.Loss, "is back") || len(w.needed) != 3 {
 		t.Errorf("new ID %t for %q, with %v", w.wal.Disk != id, w.wal.Loss, w.needed)
+	}
+}
+
+// write puts batches of one record into a ring, and returns the file of the last.
+func (w *workers) write(index, batches int) int {
+	r := w.wal.Rings[index]
+	for range batches {
+		w.append(index, 100)
+		w.sync(r)
+	}
+	return r.used[len(r.used)-1].n
+}
+
+func TestOldManifestDoesNotBringBackAnIDThatLostBatches(t *testing.T) {
+	w := newWorkers(t, 0)
+	file := w.write(1, 3)
+	w.restart(true)
+	id, manifest, needed := w.wal.Disk, w.disk.manifest, maps.Clone(w.needed)
+	delete(w.disk.files, file)
+	w.restart(false)
+	w.write(1, 3)
+	w.release(1, w.wal.Rings[1].Tail())
+	w.append(1, 10)
+	w.sync(w.wal.Rings[1])
+	w.wal.Disk, w.disk.manifest, w.needed = id, manifest, needed
+	w.restart(false)
+}
+
+func TestRingThatWasAddedSkipsItsLostNumbersToo(t *testing.T) {
+	w := newWorkers(t, 0)
+	w.rings = 4
+	w.restart(true)
+	file, old := w.write(3, 8), w.disk.clone()
+	delete(w.disk.files, file)
+	w.rings = 3
+	w.restart(false)
+	w.rings = 4
+	w.restart(true)
+	w.write(3, 5)
+	w.putBack(file, old)
+}
+
+func TestSkipThatWasLostWithTheManifestIsNotRepeated(t *testing.T) {
+	w := newWorkers(t, 0)
+	w.write(0, small.FileSize/small.Block)
+	w.disk.files[len(w.disk.files)-1][0] ^= 1
+	w.restart(false)
+	file, old := w.write(0, 8), w.disk.clone()
+	w.disk.manifest = nil
+	delete(w.disk.files, file)
+	w.restart(false)
+	w.write(0, 5)
+	w.putBack(file, old)
+}
+
+func TestDiskWhoseNumbersAreUsedUpIsRefused(t *testing.T) {
+	w := newWorkers(t, 0)
+	w.plant(0, 0, place{0, wire.MaxLSN / 2 / uint64(w.rings)})
+	if err := w.openTo(fragments{}); err == nil || !strings.Contains(err.Error(), "damaged too often") {
+		t.Errorf("got %v", err)
 	}
 }
