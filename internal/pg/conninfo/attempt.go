@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -20,6 +21,7 @@ type attempt struct {
 	config *pgconn.Config
 	pg     *pgconn.PgConn
 	from   io.Reader
+	to     io.Writer
 	held   []byte // the start of a message
 
 	dialed   atomic.Bool // pgconn dials again, in the background, to cancel
@@ -53,6 +55,16 @@ func (a *attempt) Read(p []byte) (int, error) {
 				return 0, err
 			}
 		}
+	}
+	return n, err
+}
+
+// Write hides from the login that the server has hung up, so that the next read finds its reason.
+// A TLS 1.3 server, for one, refuses a certificate while the client is already writing.
+func (a *attempt) Write(p []byte) (int, error) {
+	n, err := a.to.Write(p)
+	if !a.admitted && (errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)) {
+		return len(p), nil
 	}
 	return n, err
 }

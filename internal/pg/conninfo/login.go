@@ -104,8 +104,8 @@ func (s Server) try(ctx context.Context, base *pgconn.Config, addr string, way *
 		return conn, err
 	}
 	c.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
-		a.from = r
-		return base.BuildFrontend(a, w)
+		a.from, a.to = r, w
+		return base.BuildFrontend(a, a)
 	}
 	var err error
 	a.pg, err = pgconn.ConnectConfig(ctx, c)

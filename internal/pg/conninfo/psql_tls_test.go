@@ -105,6 +105,7 @@ func (r *rig) revocationTrials(t *testing.T, p *pki) {
 	forged := p.list(p.authority(nil, "root"))
 	der, _ := pem.Decode([]byte(revoking))
 	hashed, scope := "lists/"+hashedName(p.root), asn1.ObjectIdentifier{2, 5, 29, 28}
+	ofLeaves, ofIssuers := p.listWith(p.root, scope, 0x30, 3, 0x81, 1, 0xff), p.listWith(p.root, scope, 0x30, 3, 0x82, 1, 0xff)
 	r.run(t, []trial{
 		{conninfo: mode, files: trusting(files{listFile: p.list(p.stranger, p.server) + clean})},
 		{conninfo: "sslmode=verify-full host=db.test hostaddr=127.0.0.1", files: trusting(files{listFile: revoking}), refused: "revoked"},
@@ -114,9 +115,9 @@ func (r *rig) revocationTrials(t *testing.T, p *pki) {
 		{conninfo: mode + "sslcrldir=$HOME/lists", files: trusting(files{"lists/root.crl": clean}), refused: "rehash"},
 		{conninfo: mode, files: trusting(files{listFile: expired}), refused: "valid only", passing: true},
 		{conninfo: mode, files: trusting(files{listFile: forged}), refused: "no revocation list"},
-		{conninfo: mode, files: trusting(files{listFile: p.listWith(p.root, scope, 0x30, 3, 0x82, 1, 0xff)}), refused: "no revocation list"},
+		{conninfo: mode, files: trusting(files{listFile: ofIssuers}), refused: "no revocation list"},
 		{conninfo: mode, files: trusting(files{listFile: p.listWith(p.root, asn1.ObjectIdentifier{1, 2, 3}, 5, 0)}), refused: "no revocation list"},
-		{conninfo: mode, files: trusting(files{listFile: p.listWith(p.root, scope, 0x30, 0)})},
+		{conninfo: mode, files: trusting(files{listFile: ofLeaves + ofIssuers})},
 		// libpq passes over a list that it cannot use.
 		{conninfo: "sslcrl=$HOME/absent", files: trusting(nil), refused: "sslcrl", differs: true},
 		{conninfo: mode, files: trusting(files{listFile: "nothing"}), refused: "not a revocation list", differs: true},

@@ -1,6 +1,7 @@
 package conninfo
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -63,6 +64,29 @@ func TestAnswersThatRetryingCannotMend(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), c.want) || errors.Is(err, btrlog.ErrConfig) != c.wrong {
 			t.Errorf("%+v: %v", c, err)
 		}
+	}
+}
+
+func TestTheReasonOfAServerThatHangsUpFirstIsRead(t *testing.T) {
+	isolate(t)
+	dialed, gone := make(chan struct{}), make(chan struct{})
+	servers, _, err := Parse(serve(t, func(c net.Conn) {
+		<-dialed
+		_, _ = io.WriteString(c, "Ecould not fork\n\x00")
+		_ = c.(*net.TCPConn).SetLinger(0)
+		c.Close()
+		close(gone)
+	}) + "sslmode=disable")
+	testbed.Must(t, err)
+	config, err := servers[0].Config("", "test")
+	testbed.Must(t, err)
+	conn, err := config.DialFunc(testbed.Context(t), "tcp", servers[0].String())
+	testbed.Must(t, err)
+	close(dialed)
+	<-gone
+	config.DialFunc = func(context.Context, string, string) (net.Conn, error) { return conn, nil }
+	if _, err := servers[0].Open(testbed.Context(t), config); err == nil || !strings.Contains(err.Error(), "could not fork") {
+		t.Error(err)
 	}
 }
 
