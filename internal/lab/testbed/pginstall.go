@@ -26,7 +26,7 @@ func completeBin(t TB) string {
 	return ""
 }
 
-// binsOf must agree with scripts/tools.sh.
+// binsOf and findBin must agree with scripts/tools.sh.
 func binsOf(major string) []string {
 	return []string{
 		"/usr/lib/postgresql/" + major + "/bin",
@@ -41,7 +41,7 @@ func findBin(t TB, version string) string {
 	if version == "" {
 		return completeBin(t)
 	}
-	for _, bin := range append(binsOf(version), version) {
+	for _, bin := range append(binsOf(version), filepath.Join(ToolsDir(), "server-"+version, "bin"), version) {
 		if exists(filepath.Join(bin, "initdb")) {
 			return bin
 		}
