@@ -24,6 +24,10 @@ func (d *disk) downgrade() {
 	}
 	for _, ring := range rings {
 		delete(ring, "tail")
+		// The first release never skipped batch numbers, so a ring that has must not fall back among them.
+		if gaps := [][2]uint64{}; json.Unmarshal(ring["gaps"], &gaps) == nil && len(gaps) > 0 {
+			ring["tail"] = fmt.Append(nil, gaps[len(gaps)-1][1]-1)
+		}
 	}
 	delete(m, "plain")
 	delete(m, "doubted")
