@@ -17,7 +17,7 @@ import (
 
 const (
 	maxFiles = 1 << 16
-	// unwitnessed is more batches than a ring is ever ahead of its manifest, which follows within seconds. It is days of writing.
+	// unwitnessed bounds how far a ring is ahead of its manifest. It is days of batches, and a manifest that can be written follows within seconds.
 	unwitnessed = 1 << 32
 )
 
@@ -108,7 +108,7 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 		}
 	}
 	// The new ID must be durable before a repair hides the damage.
-	if err := o.settleID(checks, added > 0); err != nil {
+	if err := o.settleID(checks); err != nil {
 		return nil, err
 	}
 	if err := o.reseal(); err != nil {
@@ -118,6 +118,8 @@ func Open(disk Disk, options Options, to Replayer) (*WAL, error) {
 	if err := o.fillPool(); err != nil {
 		return nil, err
 	}
+	// The manifest must list a new ring, or a loss would not make that one skip.
+	o.Pool.unwitnessed = added > 0
 	_ = o.Pool.Witness() // a full file system must not prevent a restart
 	wal := o.WAL
 	return &wal, nil
@@ -186,8 +188,8 @@ func (o *opener) adoptFiles() error {
 	return nil
 }
 
-// settleID stores the ID under which the disk goes on, its format, and which rings may write.
-func (o *opener) settleID(checks []ringCheck, moreRings bool) (err error) {
+// settleID stores the ID under which the disk goes on, and its format.
+func (o *opener) settleID(checks []ringCheck) (err error) {
 	switch {
 	case o.Loss != "" || !o.hadManifest:
 		if o.Loss != "" {
@@ -199,7 +201,7 @@ func (o *opener) settleID(checks []ringCheck, moreRings bool) (err error) {
 			o.m.Rings[ring].Tail = check.Tail
 		}
 		o.m.Doubted, err = o.OpenEpochs()
-	case !moreRings:
+	default:
 		return nil
 	}
 	if err != nil {
@@ -217,8 +219,8 @@ func (o *opener) skipLostNumbers(checks []ringCheck) error {
 	for ring, check := range checks {
 		last = max(last, check.Tail, o.m.Rings[ring].Tail)
 	}
-	last += unwitnessed + o.random()%(unwitnessed<<12)
-	if last > wire.MaxLSN/2/uint64(len(checks)) { // Progress must fit the wire; it takes thousands of losses
+	last += unwitnessed + o.random()%(unwitnessed<<8)
+	if last > wire.MaxLSN/2/uint64(len(checks)) { // Progress must fit the wire; it takes 65,000 losses or more
 		return metadata.Errorf(metadata.ErrConfig, "the directory has been damaged too often, and now %s: replace its disk", o.Loss)
 	}
 	for ring, check := range checks {

@@ -258,3 +258,16 @@ func TestDiskWhoseNumbersAreUsedUpIsRefused(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestFullFileSystemStartsWithMoreRings(t *testing.T) {
+	w := newWorkers(t, 0)
+	w.disk.full, w.rings = true, 4
+	w.restart(true)
+	w.disk.full = false
+	if err := w.wal.Pool.Witness(); err != nil {
+		t.Fatal(err)
+	}
+	if m, err := parseManifest(w.disk.manifest); len(m.Rings) != 4 {
+		t.Errorf("once there is room, the manifest lists %d rings, %v", len(m.Rings), err)
+	}
+}
