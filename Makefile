@@ -6,7 +6,7 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 PG_VERSIONS ?= 14 15 16 17 18
 TOOLS = $(shell scripts/tools.sh dir)
 # For the tests that make disks and networks of their own, which only root can.
-ROOT_TOOLS = $(if $(filter 0,$(shell id -u)),apt mkfs.ext4 e2fsprogs apt losetup mount apt ip iproute2)
+ROOT_TOOLS = $(if $(filter 0,$(shell id -u)),apt mkfs.ext4 e2fsprogs apt losetup mount apt ip iproute2 apt nft nftables)
 
 # The race detector needs a C compiler. It has nothing to see in the simulator,
 # which is one goroutine, or under integration/ and internal/lab/, whose tests
@@ -110,7 +110,6 @@ soak-run: tools ## As root: strike btrlog run with ROUNDS (default 200) kills an
 
 .PHONY: soak-failover
 soak-failover: build tools ## As root: put three database hosts through FAILOVERS (default 100) failovers amid faults
-	@scripts/tools.sh apt ip iproute2 apt nft nftables
 	TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run ./internal/lab/soak -failover -roll-back
 	TESTBED_BINARY='$(CURDIR)/bin/btrlog' go run ./internal/lab/soak -failover -duration 2m -rounds 1 -at-least $(or $(FAILOVERS),100) $(SOAKFLAGS)
 
