@@ -64,7 +64,8 @@ func TestLongRecoverResumesAndProvesItsEndOnAllVersions(t *testing.T) {
 		r.primary.Exec("checkpoint; select pg_switch_wal()")
 	}
 	// The way to the restore point is a short replay, and the way to the end a long one, which a later run keeps.
-	r.primary.Exec("do $$ begin for i in 1..64 loop perform pg_logical_emit_message(false, '', ''), pg_switch_wal(); end loop; end $$")
+	// It is also more than recover writes ahead of PostgreSQL.
+	r.primary.Exec("do $$ begin for i in 1..80 loop perform pg_logical_emit_message(false, '', ''), pg_switch_wal(); end loop; end $$")
 	r.mark(r.primary, "d")
 	lastSegment := pgwal.MinSegmentSize.Name(1, r.flushed(r.primary))
 	waltest.WaitArchived(t, r.log)
@@ -98,7 +99,8 @@ func TestLongRecoverResumesAndProvesItsEndOnAllVersions(t *testing.T) {
 	// Nothing of that was synced, so none of it is trusted.
 	r.exits(r.into(p, "recover", "--to-name", "early", "--allow-rewind", "--set", "shared_preload_libraries=absent").Run(t), 1, "Restored backup", "absent")
 	killAt(promoted, resumed, "--to-name", "early", "--allow-rewind")
-	short, _ := r.steered(p, "-c recovery_target_name=early -c recovery_target_action=promote")
+	// Without prefetching, the server asks for nothing beyond where it stops.
+	short, _ := r.steered(p, "-c recovery_target_name=early -c recovery_target_action=promote -c maintenance_io_concurrency=0")
 	r.exits(short.Wait(), 1, "Restored backup", "commits may be missing")
 	r.cannotStart(p)
 	run := runRig(r)

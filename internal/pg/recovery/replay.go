@@ -125,6 +125,7 @@ func (j *Job) replayOnce(ctx context.Context, s *server) error {
 	if err = errors.Join(err, running.stop(err == nil)); err != nil {
 		return err
 	}
+	cancel(nil) // the feed has ended, unless the server promoted itself too early, which prove reports
 	<-fed
 	j.dir.state.LastCommit = f.lastCommit
 	return j.dir.saveState()
