@@ -218,6 +218,12 @@ func (p *Postgres) Tool(name string, args ...string) Command {
 	return c
 }
 
+// DefaultTool describes a run of a program of the complete installation, whatever version the test has asked for.
+func DefaultTool(t TB, name string) Command {
+	t.Helper()
+	return pgCommand(t, completeBin(t), name)
+}
+
 // ConnInfo names the servers in one connection string, to be tried in order.
 func ConnInfo(servers ...*Postgres) string {
 	var hosts, ports []string

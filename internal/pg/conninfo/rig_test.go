@@ -71,6 +71,9 @@ func startRig(t *testing.T, p *pki) *rig {
 		set password_encryption = md5; create role hashed login password '%[1]s'`, secret))
 	// A server that came without clients may be newer than psql, which can then use the server's libpq.
 	r.psql = r.Tool("psql")
+	if r.Major < 15 { // its own psql would not look in $HOME
+		r.psql = testbed.DefaultTool(t, "psql")
+	}
 	version := testbed.Command{Path: r.psql.Path, Args: []string{"--version"}, Env: r.psql.Env}.MustRun(t)
 	if _, err := fmt.Sscanf(version, "psql (PostgreSQL) %d", &r.psqlMajor); err != nil || r.psqlMajor < r.Major {
 		r.psql.Env = r.Tool("postgres").Env
