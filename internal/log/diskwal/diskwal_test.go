@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -311,6 +312,7 @@ func FuzzBatch(f *testing.F) {
 	w := n.sync()[0]
 	h, _ := parseBatch(w.Data, 0)
 	f.Add(w.Data[headerSize:h.size], uint64(2), uint64(1), uint8(0), w.Data)
+	f.Add([]byte{}, uint64(wire.MaxLSN-2), uint64(1), uint8(0), []byte{})
 	f.Fuzz(func(t *testing.T, entries []byte, seq, keep uint64, ring uint8, other []byte) {
 		n := newNode(t)
 		batch := append(make([]byte, headerSize), entries...)
@@ -320,12 +322,17 @@ func FuzzBatch(f *testing.F) {
 		spread(n.disk.files[0], len(batch))
 		sealer{h.salt, 0}.seal(n.disk.files[0], 0)
 		copy(n.disk.files[1], other)
-		n.restart()
+		if err := n.open(); err != nil {
+			if seq < wire.MaxLSN/4/wire.MaxWorkers || !strings.Contains(err.Error(), "damaged too often") {
+				t.Fatal(err)
+			}
+			return // the batch numbers are used up
+		}
 		if !n.append([]byte("next")) {
 			t.Fatal("there is no room")
 		}
 		n.sync()
-		if n.restart(); !bytes.Contains(n.replayed[n.next], []byte("next")) && seq < wire.MaxLSN/2 {
+		if n.restart(); !bytes.Contains(n.replayed[n.next], []byte("next")) {
 			t.Errorf("a record that was written afterwards is lost; %q", n.wal.Loss)
 		}
 	})

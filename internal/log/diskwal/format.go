@@ -12,6 +12,7 @@
 //	a batch is missing before a later one         likewise, since the later one proves it durable
 //	a ring ends before the manifest says it did   likewise: the files were rolled back
 //	a batch that was missing is back              likewise
+//	a ring is far beyond what the manifest says   likewise
 //	the last batch is incomplete, all seals hold  a torn write, of which nobody was told
 //
 // A batch starts on a block boundary, and runs through the sectors around their seals:
